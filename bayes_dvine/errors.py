@@ -1,0 +1,41 @@
+"""The errors and warnings that the package raises on purpose."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class DataError(ValueError):
+    """The data cannot be used as given."""
+
+
+class SpecError(ValueError):
+    """The model or an option is not valid."""
+
+
+class DataWarning(UserWarning):
+    """The data was used under an assumption, or part of it was left out."""
+
+
+class FitWarning(UserWarning):
+    """A fit, or a figure taken from it, may not be reliable."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's own line, however deep in the package the cause was found."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """Return a sentence with the known name nearest to `name`, or else with all of them."""
+    names = [str(each) for each in known]
+    by_case = {each.casefold(): each for each in names}
+    if nearest := get_close_matches(str(name).casefold(), by_case, n=1):
+        return f"Did you mean {by_case[nearest[0]]!r}?"
+    return f"Choose from {', '.join(names[:30])}{', …' if len(names) > 30 else ''}."
