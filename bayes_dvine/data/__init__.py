@@ -1,0 +1,1 @@
+"""From a user's table to a validated ragged panel. Nothing here needs PyMC."""

@@ -1,0 +1,85 @@
+"""Deciding what each name in a model's formulas stands for: a column, or the caller's own."""
+
+import builtins
+import copy
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from formulaic.transforms import TRANSFORMS
+
+from bayes_dvine.data.columns import find_column, match_column
+from bayes_dvine.data.formulas import Context, names_in, quote_dotted
+from bayes_dvine.errors import SpecError, suggest
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A one-sided formula whose names have been looked up."""
+
+    formula: str
+    code: str  # the formula as it is evaluated
+    columns: tuple[str, ...]  # of the table, spelled as the formula spells them
+    derived: tuple[str, ...]  # `visit` or `gap`, which the panel works out
+    categories: frozenset[str]  # given to C(...) somewhere
+    only_categories: frozenset[str]  # and used nowhere else
+    context: Context
+
+    @classmethod
+    def resolve(
+        cls, formula: str, columns: Iterable[str], context: Mapping[str, Any], derived: str | None
+    ) -> "Terms":
+        """Look each name up: `derived` first, then a column, then the caller's own."""
+        available = list(columns)
+        code = quote_dotted(formula, available)
+        names = names_in(code)
+        used, kept = [], {}
+        for name in dict.fromkeys(names.columns + names.values):
+            if name == derived:
+                continue
+            if name in names.columns or _means_column(name, available, context):
+                match_column(name, available)
+                used.append(name)
+            elif name in context:
+                kept[name] = _snapshot(context[name])
+        for name in names.functions:
+            if name in used:
+                raise SpecError(f"{name!r} is a column and a function in {formula!r}. Rename it.")
+            if callable(context.get(name)):
+                kept[name] = context[name]
+            elif name not in TRANSFORMS and not hasattr(builtins, name):
+                hint = f"Write np.{name}." if hasattr(np, name) else suggest(name, TRANSFORMS)
+                raise SpecError(f"The formula {formula!r} calls {name!r}, unknown here. {hint}")
+        uses, as_category = Counter(names.columns + names.values), Counter(names.categories)
+        return cls(
+            formula,
+            code,
+            tuple(used),
+            (derived,) if derived in uses else (),
+            frozenset(as_category),
+            frozenset(name for name, count in as_category.items() if count == uses[name]),
+            Context({k: v for k, v in kept.items() if v is not TRANSFORMS.get(k, kept)}),
+        )
+
+
+def _means_column(name: str, columns: list[str], context: Mapping[str, Any]) -> bool:
+    if name in columns:
+        return True
+    if (loose := find_column(name, columns)) is None:
+        # What is nobody's name is reported as a missing column.
+        known = name in context or name in ("np", "contr", "int", "float", "str", "bool")
+        return not (known or name in ("Treatment", "Sum", "Helmert", "Diff", "Poly"))
+    if isinstance(context.get(name), int | float):
+        raise SpecError(
+            f"In the formula, {name!r} could be your variable or the column {loose!r}. "
+            "Spell the column exactly, or rename the variable."
+        )
+    return name != "np"
+
+
+def _snapshot(value: Any) -> Any:
+    """Copy knots and the like, so that changing them later cannot change a fitted model."""
+    return value if callable(value) or isinstance(value, ModuleType) else copy.copy(value)
