@@ -1,0 +1,1 @@
+"""Pair-copula families, a file each, and their rotations."""

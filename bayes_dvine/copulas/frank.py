@@ -1,0 +1,71 @@
+"""The Frank copula, written to be smooth through independence at θ = 0."""
+
+from math import pi
+
+import pytensor.tensor as pt
+from scipy.special import zeta
+
+from bayes_dvine.copulas.family import Family
+from bayes_dvine.numerics import Tensor
+from bayes_dvine.numerics.interval import REAL
+from bayes_dvine.numerics.roots import solve
+from bayes_dvine.numerics.stable import (
+    log_exprel,
+    log_from_logit,
+    polynomial,
+)
+
+# Debye's integral has a power series for small θ and a series in exp(-θ) for large θ.
+SERIES_UP_TO = 2.0
+POWER_SERIES = [
+    8 * (-1) ** (k + 1) * zeta(2 * k) / (2 * pi) ** (2 * k) / (2 * k + 1) for k in range(1, 15)
+]
+DECAY_TERMS = range(1, 18)
+
+
+def _log_weight(u: Tensor, v: Tensor, theta: Tensor) -> Tensor:
+    """Return log(exp(-θu) (1 - exp(-θv)) / θ), the numerator of h."""
+    return log_from_logit(v) - theta * pt.sigmoid(u) + log_exprel(-theta * pt.sigmoid(v))
+
+
+def _log_quantile(u: Tensor, w: Tensor, theta: Tensor) -> Tensor:
+    """Return log v, where v = -log(1 + z) / θ solves h = w."""
+    tilted = w + theta * pt.sigmoid(u)
+    log_linear = log_from_logit(tilted) + log_exprel(-theta)  # of -z / θ
+    z = -theta * pt.exp(log_linear)
+    large = pt.log((pt.softplus(tilted) - pt.softplus(tilted - theta)) / theta)
+    bend = pt.switch(pt.abs(z) < 1e-8, -z / 2, pt.log(pt.log1p(z) / z))
+    return pt.switch(pt.abs(z) < 0.5, log_linear + bend, large)
+
+
+class Frank(Family):
+    """C = -log(1 + (exp(-θu) - 1)(exp(-θv) - 1) / (exp(-θ) - 1)) / θ."""
+
+    name = "frank"
+    parameters = {"theta": REAL}
+    signed = True
+
+    def logpdf(self, u: Tensor, v: Tensor, theta: Tensor) -> Tensor:
+        odds = self.hfunc(u, v, theta)
+        total = _log_weight(u, v, theta) + pt.softplus(-odds)
+        return log_exprel(-theta) - theta * (pt.sigmoid(u) + pt.sigmoid(v)) - 2 * total
+
+    def hfunc(self, u: Tensor, v: Tensor, theta: Tensor) -> Tensor:
+        below, above = pt.sigmoid(v), pt.sigmoid(-v)
+        bend = log_exprel(-theta * below) - log_exprel(-theta * above)
+        return v + theta * (below - pt.sigmoid(u)) + bend
+
+    def hinv(self, u: Tensor, w: Tensor, theta: Tensor) -> Tensor:
+        return _log_quantile(u, w, theta) - _log_quantile(-u, -w, theta)
+
+    def tau(self, theta: Tensor) -> Tensor:
+        size = pt.abs(theta)
+        decay = pt.exp(-size)
+        dilogarithm = decay * polynomial(decay, [1 / k**2 for k in DECAY_TERMS])
+        debye = pi**2 / 6 + size * pt.log1p(-decay) - dilogarithm
+        large = pt.sign(theta) * (1 - 4 / size + 4 * debye / size**2)
+        return pt.switch(size < SERIES_UP_TO, theta * polynomial(theta**2, POWER_SERIES), large)
+
+    def from_tau(self, tau: Tensor) -> tuple[Tensor, ...]:
+        start = tau * (9 - tau**2) / (1 - tau**2)
+        return (solve(self.kernels["tau"], tau, start),)

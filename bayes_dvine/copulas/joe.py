@@ -1,0 +1,95 @@
+"""The Joe copula, and the distortion t → 1 - (1 - t)^θ that also makes BB6, BB7 and BB8."""
+
+import pytensor.tensor as pt
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import digamma
+
+from bayes_dvine.copulas.family import Family
+from bayes_dvine.copulas.gumbel import upper_tail
+from bayes_dvine.numerics import Tensor
+from bayes_dvine.numerics.engine.kernel import Kernel
+from bayes_dvine.numerics.interval import FROM_ONE
+from bayes_dvine.numerics.stable import (
+    log_expm1_exp,
+    log_from_logit,
+    log_softplus,
+    logaddexp,
+    logit_from_loglog,
+    loglog_from_logit,
+    polynomial,
+)
+
+# (ψ(2 + h) - ψ(2)) / h on [-1, 1]. As a polynomial it has no hole at h = 0, which is θ = 2.
+_DIGAMMA_SLOPE = Chebyshev.interpolate(lambda h: (digamma(2 + h) - digamma(2)) / h, 23)
+DIGAMMA_SLOPE_SERIES = list(_DIGAMMA_SLOPE.convert(kind=Polynomial).coef)
+
+
+@Kernel
+def distort(t: Tensor, theta: Tensor) -> Tensor:
+    """Return 1 - (1 - t)^θ, from logit to logit."""
+    return log_expm1_exp(pt.log(theta) + log_softplus(t))
+
+
+def distorted_hfunc(growth: Tensor, inner_h: Tensor, theta: Tensor) -> Tensor:
+    """Return h of the copula 1 - (1 - K)^(1/θ), where K joins the distorted x and y.
+
+    `growth` is log((x - K) / (1 - x)), and `inner_h` the loglog of K's own h.
+    """
+    return logit_from_loglog(logaddexp(inner_h, pt.log1p(-1 / theta) + log_softplus(growth)))
+
+
+def product_logpdf(u: Tensor, v: Tensor, log_rest: Tensor, theta: Tensor) -> Tensor:
+    """Return the log-density where K is a product, given log(1 - K)."""
+    margins = (theta - 1) * (log_from_logit(-u) + log_from_logit(-v))
+    return margins + (1 / theta - 1) * log_rest + pt.softplus(pt.log(theta - 1) - log_rest)
+
+
+class Joe(Family):
+    """C = 1 - (1 - xy)^(1/θ), with x = 1 - (1 - u)^θ and y = 1 - (1 - v)^θ."""
+
+    name = "joe"
+    parameters = {"theta": FROM_ONE}
+
+    def logpdf(self, u: Tensor, v: Tensor, theta: Tensor) -> Tensor:
+        growth = distort(u, theta) + theta * log_from_logit(-v)
+        return product_logpdf(u, v, theta * log_from_logit(-u) + pt.softplus(growth), theta)
+
+    def hfunc(self, u: Tensor, v: Tensor, theta: Tensor) -> Tensor:
+        growth = distort(u, theta) + theta * log_from_logit(-v)
+        return distorted_hfunc(growth, loglog_from_logit(distort(v, theta)), theta)
+
+    def tau(self, theta: Tensor) -> Tensor:
+        return 1 - 2 / theta * polynomial(2 / theta - 1, DIGAMMA_SLOPE_SERIES)
+
+    def from_tau(self, tau: Tensor) -> tuple[Tensor, ...]:
+        return (self.theta_with_tau(tau, 1.8 * tau / (1 - tau)),)
+
+    def tails(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        return 0.0, upper_tail(theta)
+
+
+JOE = Joe()
+
+
+class Distorted(Family):
+    """C = 1 - (1 - K(x, y; δ))^(1/θ), for another family K."""
+
+    #: K's log-density, and the loglogs of its h and of K / x, from the loglogs of x and y.
+    inner: Kernel
+
+    def _parts(self, u: Tensor, v: Tensor, theta: Tensor, delta: Tensor) -> tuple[Tensor, ...]:
+        x, y = distort(u, theta), distort(v, theta)
+        logpdf, h, drop = self.inner(loglog_from_logit(x), loglog_from_logit(y), delta)
+        return logpdf, h, x + log_from_logit(log_expm1_exp(drop))
+
+    def logpdf(self, u: Tensor, v: Tensor, theta: Tensor, delta: Tensor) -> Tensor:
+        inner, h1, growth = self._parts(u, v, theta, delta)
+        h2 = self._parts(v, u, theta, delta)[1]
+        log_rest = theta * log_from_logit(-u) + pt.softplus(growth)
+        bent = pt.log1p(-1 / theta) - pt.exp(h1) - pt.exp(h2) - log_rest
+        margins = (theta - 1) * (log_from_logit(-u) + log_from_logit(-v))
+        return pt.log(theta) + margins + (1 / theta - 1) * log_rest + logaddexp(inner, bent)
+
+    def hfunc(self, u: Tensor, v: Tensor, theta: Tensor, delta: Tensor) -> Tensor:
+        _, h, growth = self._parts(u, v, theta, delta)
+        return distorted_hfunc(growth, h, theta)

@@ -1,0 +1,92 @@
+"""Rotation, written once: a family turned by a right angle or two, as ready kernels."""
+
+from functools import cache, partial
+from typing import Any
+
+from bayes_dvine.copulas.family import Family
+from bayes_dvine.numerics import Tensor
+from bayes_dvine.numerics.engine.kernel import Kernel
+from bayes_dvine.numerics.interval import Interval
+
+# Reflecting a variable negates its logit. A quarter turn also exchanges the two.
+SIGNS = {0: (1, 1), 90: (-1, 1), 180: (-1, -1), 270: (1, -1)}
+# Optimisers keep |τ| between these.
+WEAKEST_TAU, STRONGEST_TAU = 1e-6, 0.995
+
+
+class Rotated:
+    """A family under one rotation, with pyvinecopulib's conventions.
+
+    Its kernels take logits and then the family's parameters. `hfunc1` and `hinv1` condition on
+    the first argument, `hfunc2` and `hinv2` on the second.
+    """
+
+    def __init__(self, family: Family, rotation: int) -> None:
+        self.family, self.rotation = family, rotation
+        self.name = f"{family.name}_{rotation}" if rotation else family.name
+        self.parameters, self.shape = family.parameters, family.shape
+        self._signs = SIGNS[rotation]
+        self._sign = self._signs[0] * self._signs[1]
+        self._base = family if self._sign > 0 else family.transposed
+        self.logpdf = Kernel(self._logpdf)
+        self.hfunc1 = Kernel(partial(self._given_first, "hfunc"))
+        self.hinv1 = Kernel(partial(self._given_first, "hinv"))
+        self.hfunc2 = Kernel(partial(self._given_second, "hfunc"))
+        self.hinv2 = Kernel(partial(self._given_second, "hinv"))
+        self.tau = Kernel(lambda *parameters: self._sign * family.kernels["tau"](*parameters))
+        self.from_tau = Kernel(
+            lambda tau, *shape: family.kernels["from_tau"](self._sign * tau, *shape)
+        )
+        self.tails = Kernel(self._tails)
+        #: The log-density with the h-functions that the next tree wants: `edge[h1, h2]`.
+        self.edge = {
+            (h1, h2): Kernel(partial(self._edge, h1, h2))
+            for h1 in (False, True)
+            for h2 in (False, True)
+        }
+
+    @property
+    def tau_range(self) -> Interval:
+        """The values that Kendall's τ can take."""
+        if self.family.signed:
+            return Interval(-1, 1)
+        return Interval(0, 1) if self._sign > 0 else Interval(-1, 0)
+
+    @property
+    def tau_search(self) -> Interval:
+        """The part of `tau_range` in which optimisers look."""
+        low, high, _ = self.tau_range
+        return Interval(low * STRONGEST_TAU or WEAKEST_TAU, high * STRONGEST_TAU or -WEAKEST_TAU)
+
+    def _logpdf(self, u: Tensor, v: Tensor, *parameters: Tensor) -> Tensor:
+        return self._base.kernels["logpdf"](self._signs[0] * u, self._signs[1] * v, *parameters)
+
+    def _given_first(self, formula: str, u: Tensor, v: Tensor, *parameters: Tensor) -> Tensor:
+        su, sv = self._signs
+        return sv * self._base.kernels[formula](su * u, sv * v, *parameters)
+
+    def _given_second(self, formula: str, u: Tensor, v: Tensor, *parameters: Tensor) -> Tensor:
+        su, sv = self._signs
+        return su * self._base.transposed.kernels[formula](sv * v, su * u, *parameters)
+
+    def _edge(self, h1: bool, h2: bool, *args: Tensor) -> list[Tensor]:
+        wanted = [self.logpdf] + [self.hfunc1] * h1 + [self.hfunc2] * h2
+        return [kernel(*args) for kernel in wanted]
+
+    def _tails(self, *parameters: Tensor) -> tuple[Any, Any]:
+        lower, upper = self.family.kernels["tails"](*parameters)
+        return {0: (lower, upper), 180: (upper, lower)}.get(self.rotation, (0.0, 0.0))
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __reduce__(self) -> tuple:
+        from bayes_dvine.copulas.registry import family_named
+
+        return family_named, (self.name,)
+
+
+@cache
+def rotations(family: Family) -> tuple[Rotated, ...]:
+    """Return a family's distinct rotations, the unrotated one first."""
+    return tuple(Rotated(family, angle) for angle in ([0] if family.signed else SIGNS))

@@ -1,0 +1,96 @@
+"""Two things that kernels need and PyTensor lacks: an elementwise loop and a stated slope."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, disconnected_grad
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+
+from bayes_dvine.compat import Differentiable
+from bayes_dvine.numerics import Tensor
+
+
+class Loop(Op):
+    """Applies `body` to the state, again and again, until the state's last part is true."""
+
+    def __init__(self, inputs: list[Tensor], body: list[Tensor]) -> None:
+        self.inputs, self.body = inputs, body
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        """Take the initial state and then the constants."""
+        return Apply(self, list(inputs), [pt.dscalar() for _ in self.body])
+
+    @cached_property
+    def _step(self) -> Callable[..., list[np.ndarray]]:
+        mode = pytensor.Mode("py", None)
+        return pytensor.function(self.inputs, self.body, mode=mode, on_unused_input="ignore")
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        """Run the plain graph, as the reference for the machine's loop."""
+        state, constants = inputs[: len(self.body)], inputs[len(self.body) :]
+        while not state[-1]:
+            state = self._step(*state, *constants)
+        for output, value in zip(outputs, state, strict=True):
+            output[0] = value
+
+
+class Slope(Differentiable):
+    """Takes `(value, x, slope)` and gives the value, whose derivative in x gains the slope."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        """Take three scalars."""
+        return Apply(self, list(inputs), [pt.dscalar()])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        """Pass the value on."""
+        outputs[0][0] = np.array(inputs[0])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Leave the slope out of the derivative."""
+        return [[True], [True], [False]]
+
+    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], weights: list[Tensor]) -> list:
+        """Credit x with the stated slope."""
+        return [weights[0], weights[0] * inputs[2], DisconnectedType()()]
+
+
+def _scalar(value: Tensor | float) -> Tensor:
+    return pt.as_tensor(np.float64(value)) if np.isscalar(value) else pt.cast(value, "float64")
+
+
+def iterate(
+    step: Callable[..., tuple[Sequence[Tensor], Tensor]],
+    state: Sequence[Tensor | float],
+    constants: Sequence[Tensor],
+    max_steps: int,
+) -> list[Tensor]:
+    """Repeat `state, converged = step(count, *state, *constants)` inside a kernel.
+
+    The count starts from zero. The final state has no derivative, and is NaN where `max_steps`
+    were not enough: an unfinished iteration never passes for an answer.
+    """
+    old = [pt.dscalar() for _ in state]
+    fixed = [pt.dscalar() for _ in constants]
+    count, finished = pt.dscalar(), pt.dscalar()
+    new, converged = step(count, *old, *fixed)
+    # Finished elements stand still, so that no result depends on its neighbours in the array.
+    body = [pt.switch(finished, was, now) for was, now in zip(old, new, strict=True)]
+    body.append(pt.switch(finished, count, count + 1))
+    body.append(pt.neq(finished, 0) | converged | (count >= max_steps))
+    loop = Loop([*old, count, finished, *fixed], [_scalar(part) for part in body])
+    *final, steps, _ = map(disconnected_grad, loop(*map(_scalar, [*state, 0, 0, *constants])))
+    return [pt.switch(steps > max_steps, np.nan, part) for part in final]
+
+
+def with_slopes(value: Tensor, *slopes: tuple[Tensor, Tensor]) -> Tensor:
+    """Return `value` with further derivatives, stated as pairs of a variable and its slope."""
+    for x, slope in slopes:
+        value = Slope()(value, _scalar(x), _scalar(slope))
+    return value

@@ -1,0 +1,112 @@
+"""A graph as a quick function of one vector, with its derivatives."""
+
+import copy
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_dvine.numerics import Tensor
+from bayes_dvine.numerics.engine import machine
+from bayes_dvine.numerics.engine.lowering import Unsupported
+from bayes_dvine.numerics.engine.tape import Tape, record
+from bayes_dvine.progress import step
+
+
+class Function(Protocol):
+    """Maps a vector to a vector. One object serves one thread."""
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Return the output."""
+
+    def pullback(
+        self, x: np.ndarray, weights: np.ndarray | float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the output, and the gradient of its weighted sum."""
+
+    def copy(self) -> Self:
+        """Return the same function for another thread."""
+
+
+def function_of(x: Tensor, output: Tensor) -> Function:
+    """Return `output`, flattened, as a function of `x`, a vector of known length."""
+    try:
+        return Taped(record(x, x.type.shape[0], output))
+    except Unsupported:
+        return Compiled(x, output)
+
+
+class Taped:
+    """Runs on the package's machine, with nothing to compile."""
+
+    def __init__(self, tape: Tape) -> None:
+        self._tape = tape
+        self._run = machine.runner()
+        self._registers = machine.new_registers(tape.n_registers)
+        self._pointers = tape.code.ctypes.data, tape.memory.ctypes.data, self._registers.ctypes.data
+        parts = tape.input, tape.output, tape.gradient, tape.weights
+        self._input, self._output, self._gradient, self._weights = (tape.memory[p] for p in parts)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Return the output."""
+        self._input[:] = x
+        self._run(*self._pointers, 0, self._tape.n_forward_calls)
+        return self._output.copy()
+
+    def pullback(
+        self, x: np.ndarray, weights: np.ndarray | float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the output, and the gradient of its weighted sum."""
+        self._input[:] = x
+        self._weights[:] = weights
+        self._run(*self._pointers, 0, self._tape.n_calls)
+        return self._output.copy(), self._gradient.copy()
+
+    def copy(self) -> "Taped":
+        """Return the same function for another thread."""
+        return Taped(self._tape._replace(memory=self._tape.memory.copy()))
+
+    def __reduce__(self) -> tuple:
+        return Taped, (self._tape,)  # The pointers mean nothing in another process.
+
+
+class Compiled:
+    """Runs on PyTensor's own backend, for graphs with operations that the machine lacks."""
+
+    def __init__(self, x: Tensor, output: Tensor) -> None:
+        self._x, self._output = x, output.ravel()
+
+    def _compile(self, inputs: list[Tensor], outputs: Any) -> Any:
+        from pymc.pytensorf import compile as compile_pymc
+
+        with step("Compiling the model with PyTensor"):
+            return compile_pymc(inputs, outputs, on_unused_input="ignore")
+
+    @cached_property
+    def _forward(self) -> Any:
+        return self._compile([self._x], self._output)
+
+    @cached_property
+    def _both(self) -> Any:
+        weights = pt.dvector()
+        each = weights[pt.arange(self._output.size) % weights.size]
+        total = (each * self._output).sum()
+        gradient = pt.grad(total, self._x, disconnected_inputs="ignore")
+        return self._compile([self._x, weights], [self._output, gradient])
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Return the output."""
+        return self._forward(x)
+
+    def pullback(
+        self, x: np.ndarray, weights: np.ndarray | float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the output, and the gradient of its weighted sum."""
+        return tuple(self._both(x, np.atleast_1d(np.asarray(weights, dtype=float))))
+
+    def copy(self) -> "Compiled":
+        """Return the same function for another thread."""
+        twin = copy.copy(self)
+        twin._both = self._both.copy()
+        return twin

@@ -1,0 +1,92 @@
+"""The regularised incomplete beta and gamma functions, as logits, for any depth of either tail."""
+
+from collections.abc import Callable
+
+import pytensor.tensor as pt
+
+from bayes_dvine.numerics import Tensor
+from bayes_dvine.numerics.engine.kernel import Kernel
+from bayes_dvine.numerics.engine.primitives import iterate, with_slopes
+from bayes_dvine.numerics.stable import log_beta, log_from_logit, logit_from_log
+
+MAX_TERMS = 20_000
+SHAPE_STEP = 2e-5
+
+
+def _log_fraction(terms: Callable[..., tuple[Tensor, Tensor]], *args: Tensor) -> Tensor:
+    """Return log 1/(1 + d₁/(1 + d₂/…)) by Steed's method; `terms(m, *args)` is d₂ₘ₊₁, d₂ₘ₊₂."""
+
+    def step(m: Tensor, total: Tensor, change: Tensor, ratio: Tensor, *fixed: Tensor) -> tuple:
+        odd, even = terms(m, *fixed)
+        middle = 1 / (1 + odd * ratio)
+        last = 1 / (1 + even * middle)
+        first_change = -odd * ratio * middle * change
+        change = -even * middle * last * first_change
+        total = total + first_change + change
+        return (total, change, last), ~(pt.abs(first_change) > 1e-16 * total)
+
+    return pt.log(iterate(step, [1, 1, 1], args, MAX_TERMS)[0])
+
+
+def _shape_slope(log_fraction: Callable[[Tensor], Tensor], shape: Tensor) -> Tensor:
+    """Differentiate a fraction, which is smooth and slow in its shape, to about ten digits."""
+    step = SHAPE_STEP * shape
+    return (log_fraction(shape + step) - log_fraction(shape - step)) / (2 * step)
+
+
+@Kernel
+def _beta_fraction(a: Tensor, b: Tensor, x: Tensor, upper: Tensor) -> Tensor:
+    def terms(m: Tensor, p: Tensor, q: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        k = p + 2 * m
+        shared = x / (k * (k + 1) * (k + 2))
+        return -(p + m) * (p + q + m) * (k + 2) * shared, (m + 1) * (q - m - 1) * k * shared
+
+    return _log_fraction(terms, pt.switch(upper, b, a), pt.switch(upper, a, b), x)
+
+
+@Kernel
+def beta_logit(x_logit: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """Return the logit of the Beta(a, b) distribution function, at the point with this logit."""
+    # The fraction converges quickly for the tail on the point's own side of the mean.
+    upper = pt.sigmoid(x_logit) > (a + 1) / (a + b + 2)
+    near_logit = pt.switch(upper, -x_logit, x_logit)
+    x, p, q = pt.sigmoid(near_logit), pt.switch(upper, b, a), pt.switch(upper, a, b)
+    fraction = _beta_fraction(a, b, x, upper)
+    fraction = with_slopes(
+        fraction,
+        (near_logit, p * pt.exp(-fraction) - p + (p + q) * x),
+        (a, _shape_slope(lambda a: _beta_fraction(a, b, x, upper), a)),
+        (b, _shape_slope(lambda b: _beta_fraction(a, b, x, upper), b)),
+    )
+    kernel = a * log_from_logit(x_logit) + b * log_from_logit(-x_logit)
+    tail = logit_from_log(kernel - log_beta(a, b) - pt.log(p) + fraction)
+    return pt.switch(upper, -tail, tail)
+
+
+@Kernel
+def _gamma_fraction(a: Tensor, x: Tensor, upper: Tensor) -> Tensor:
+    def terms(m: Tensor, a: Tensor, x: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        k = a + 2 * m
+        return (
+            pt.switch(upper, (m + 1 - a) / x, -(a + m) * x / (k * (k + 1))),
+            pt.switch(upper, (m + 1) / x, (m + 1) * x / ((k + 1) * (k + 2))),
+        )
+
+    return _log_fraction(terms, a, x, upper)
+
+
+@Kernel
+def gamma_logit(log_x: Tensor, a: Tensor) -> Tensor:
+    """Return the logit of the distribution function of Gamma(a) with unit scale, at exp(log_x)."""
+    x = pt.exp(log_x)
+    upper = x > a + 1
+    fraction = _gamma_fraction(a, x, upper)
+    inverse = pt.exp(-fraction)
+    fraction = with_slopes(
+        fraction,
+        (log_x, x - a + pt.switch(upper, 1 - x * inverse, a * inverse)),
+        (a, _shape_slope(lambda a: _gamma_fraction(a, x, upper), a)),
+    )
+    divisor = pt.switch(upper, log_x, pt.log(a))
+    tail = logit_from_log(a * log_x - x - pt.gammaln(a) - divisor + fraction)
+    return pt.switch(upper, -tail, tail)
