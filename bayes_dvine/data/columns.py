@@ -18,6 +18,9 @@ from bayes_dvine.errors import DataError, DataWarning, suggest, warn
 # Among labels some of these could be meant; among numbers or dates none can.
 NO_NUMBER = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none"})
 ZERO_PADDED = re.compile(r"0\d+")
+_NUMBER_LIKE = re.compile(r"[-+−－($€£ ]*[.,]?\d[\d.,．' ]*(?:[eE][-+]?\d+)?[-)%$€£ ]*")
+_WITH_UNIT = re.compile(r"[-+−]?\d[\d.,]* ?\D*")
+_MOST_DOSES = 20  # "5 mg" and "10 mg" are groups; more values than this are measurements
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -36,18 +39,20 @@ def as_frame(data: Any) -> pd.DataFrame:
 def _to_pandas(data: Any) -> pd.DataFrame:
     if hasattr(data, "collect_schema"):  # polars, lazy or not
         data = data.lazy().collect()
-        try:
-            return data.to_pandas()
-        except ImportError:  # polars converts through pyarrow, which is optional
-            data = data.to_dict(as_series=False)
     if hasattr(data, "to_pandas"):
-        data = data.to_pandas()
-    if isinstance(data, pd.DataFrame | Mapping | list) or getattr(data, "dtype", None) == np.void:
+        frame = pd.DataFrame(data.to_pandas())
+        return frame.assign(**{k: _unencoded(v) for k, v in frame.items() if is_labels(v)})
+    if isinstance(data, Mapping | list) or (isinstance(data, np.ndarray) and data.dtype.names):
         try:
             return pd.DataFrame(data)
         except ValueError as error:
             raise DataError(f"`data` is not a table: {error}.") from error
     raise DataError(f"`data` must be a table such as a DataFrame, not {type(data).__name__}.")
+
+
+def _unencoded(column: pd.Series) -> pd.Series:
+    """Undo Arrow's unordered categories, which only follow the order of the rows."""
+    return column if column.cat.ordered else column.astype(object)
 
 
 def find_column(name: str, columns: Iterable[str]) -> str | None:
@@ -124,7 +129,7 @@ def normalise(column: pd.Series) -> pd.Series:
         return column.astype({"i": np.int64, "f": np.float64}.get(dtype.kind, dtype)).copy()
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
         values = column.array.__arrow_array__().to_pandas().array
-        column = pd.Series(values, index=column.index, name=column.name)
+        column = _unencoded(pd.Series(values, index=column.index, name=column.name))
     if is_labels(column):
         codes, ordered = column.cat.codes.to_numpy(), column.cat.ordered
         levels = _plain_values(column.cat.categories)
@@ -190,6 +195,11 @@ def as_quantity(column: pd.Series, advice: str = "") -> pd.Series:
         return spread(dates, np.append(pd.Index(texts).get_indexer(levels), -1)[codes], column)
     numbers = pd.to_numeric(levels.where(~blank), errors="coerce")
     if (bad := numbers.isna() & ~blank).any():
+        commas = bad & levels.str.fullmatch(r"[-+]?[\d.,]*,[\d.,]+")
+        if (bad == commas).all():
+            advice = " read_table reads decimal commas and thousands." + advice
+        else:  # these are what kept a file's decimal commas from being read
+            bad &= ~commas
         rows = column.index[column.isin(levels[bad])]
         raise DataError(
             f"Column {column.name!r} should hold numbers, but has the text {listing(levels[bad])} "
@@ -207,7 +217,10 @@ def as_covariate(column: pd.Series) -> pd.Series:
     counts = plain.value_counts()
     counts = counts[~counts.index.str.casefold().isin(NO_NUMBER)]
     texts = counts.index.astype(str)
-    numeric = pd.to_numeric(texts, errors="coerce").notna() & ~texts.str.fullmatch(ZERO_PADDED)
+    if any(map(ZERO_PADDED.fullmatch, texts)):  # codes, such as sites 01 to 12
+        return plain
+    forms = (_NUMBER_LIKE, _WITH_UNIT) if len(texts) > _MOST_DOSES else (_NUMBER_LIKE,)
+    numeric = np.array([any(form.fullmatch(text) for form in forms) for text in texts], dtype=bool)
     dated = np.array([match_date(text) is not None for text in texts], dtype=bool)
     if 2 * counts[numeric | dated].sum() <= counts.sum():
         return plain

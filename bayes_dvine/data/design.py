@@ -31,6 +31,7 @@ class Design:
     columns: tuple[str, ...]
     terms: Terms = field(repr=False)
     _spec: ModelSpec = field(repr=False)
+    _seen: dict[str, pd.Index] = field(repr=False)  # the categories of each column of labels
 
     @classmethod
     def learn(cls, terms: Terms, rows: pd.DataFrame) -> tuple[Self, np.ndarray]:
@@ -44,7 +45,9 @@ class Design:
                 raise DataError(f"Column {name!r} has {levels:,} categories, too many to fit.")
         spec = ModelSpec(formula=parse(terms.code), na_action="ignore", output="numpy")
         matrix, spec = _materialise(spec, terms, inputs)
-        design = cls(terms.formula, tuple(spec.column_names), terms, spec)
+        seen = {name: column.cat.categories for name, column in inputs.items() if is_labels(column)}
+        design = cls(terms.formula, tuple(spec.column_names), terms, spec, seen)
+        design._of_known_levels(rows, strict=True)  # C(x, levels=...) may leave one out
         design._require_finite(matrix, rows)
         design._require_rowwise(matrix, rows)
         return design, matrix
@@ -68,6 +71,17 @@ class Design:
         matrix = np.full((len(rows), len(self.columns)), np.nan)
         if not len(rows):
             return matrix
+        if (known := self._of_known_levels(rows, strict=strict)).any():
+            inputs = _inputs(self.terms, rows[known])
+            for name, seen in self._seen.items():
+                inputs[name] = _without_strays(inputs[name], seen)
+            matrix[known] = _materialise(self._spec, self.terms, inputs)[0]
+        if strict:
+            self._require_finite(matrix, rows)
+        matrix[~np.isfinite(matrix).all(axis=1)] = np.nan
+        return matrix
+
+    def _of_known_levels(self, rows: pd.DataFrame, *, strict: bool) -> np.ndarray:
         inputs = _inputs(self.terms, rows)
         known = np.ones(len(rows), dtype=bool)
         for factor, levels in self._levels().items():
@@ -80,13 +94,7 @@ class Design:
                     f"It knows {listing(levels, 12)}."
                 )
             known &= ~unseen
-        if known.any():
-            inputs = _inputs(self.terms, rows[known])
-            matrix[known] = _materialise(self._spec, self.terms, inputs)[0]
-        if strict:
-            self._require_finite(matrix, rows)
-        matrix[~np.isfinite(matrix).all(axis=1)] = np.nan
-        return matrix
+        return known
 
     def _require_full_rank(self, matrix: np.ndarray) -> None:
         """Name constant and collinear columns, whatever their units and origins."""
@@ -183,6 +191,12 @@ def _inputs(terms: Terms, rows: pd.DataFrame) -> pd.DataFrame:
             whole = name in terms.categories and (column % 1 == 0).all()
             inputs[name] = column.astype(np.int64 if whole else np.float64)
     return inputs
+
+
+def _without_strays(column: pd.Series, seen: pd.Index) -> pd.Series:
+    """Drop the categories that neither the fit nor these rows have; pandas objects to them."""
+    unused = column.cat.categories.difference(seen).difference(list(column.unique()))
+    return column.cat.remove_categories(unused)
 
 
 @stateful_transform

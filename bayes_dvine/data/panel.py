@@ -13,7 +13,13 @@ from bayes_dvine.data.formulas import Context, one_sided, split_formula
 from bayes_dvine.data.layout import Layout, Placement
 from bayes_dvine.data.pairs import PairDesign, code_pairs, learn_pairs
 from bayes_dvine.data.schedule import Schedule
-from bayes_dvine.data.table import fitting_table, prediction_table, time_origin, warn_of_codes
+from bayes_dvine.data.table import (
+    fitting_table,
+    prediction_table,
+    time_origin,
+    warn_of_codes,
+    warn_of_twins,
+)
 from bayes_dvine.data.variables import Terms
 from bayes_dvine.errors import DataError, DataWarning, SpecError, warn
 
@@ -111,9 +117,13 @@ class Panel:
         covariates = list(terms.values())
         if pair is not None:
             covariates.append(Terms.resolve(one_sided(pair), frame.columns, names, "gap"))
+            if covariates[-1].derived and "gap" in frame.columns:
+                message = f"`gap` in {pair!r} is the time between visits, not the data's column."
+                warn(message, DataWarning)
         needed = _needed_columns(covariates, layout)
 
         table = fitting_table(frame, layout, left, covariates)
+        warn_of_twins(table)
         schedule = None if layout.visit is None else Schedule.learn(table[layout.visit])
         placed = Placement.of(table, layout, schedule)
         if schedule is not None:
@@ -125,16 +135,16 @@ class Panel:
         warn_of_codes(table.iloc[placed.position[measured]].drop(columns=layout.subject))
 
         coding, values = Design.learn(left, rows[measured])
-        if values.shape[1] != 1:
+        if len(coding.columns) != 1:
             raise SpecError(f"The response {response!r} must be one number per row.")
         if np.ptp(values) == 0:
             raise DataError(f"The response {response} is constant: it is always {values[0, 0]:g}.")
-        y = np.full(len(rows), np.nan)
-        y[measured] = values[:, 0]
-        y, time = placed.grid(y, np.nan), _time_grid(rows, placed, layout)
+        column = np.full(len(rows), np.nan)
+        column[measured] = values[:, 0]
+        y, time = placed.grid(column, np.nan), _time_grid(rows, placed, layout)
         labels = _visit_labels(schedule, y.shape[1])
         if len(unmeasured := np.flatnonzero(np.isnan(y).all(axis=0))):
-            empty = listing(labels[j] for j in unmeasured)
+            empty = listing(pd.Index(labels)[unmeasured])
             warn(f"No subject has a measurement at visit {empty}.", DataWarning)
 
         designs, matrices = {}, {}
@@ -191,10 +201,10 @@ class Panel:
             if (missing := rows[name].isna().to_numpy()).any():
                 raise DataError(
                     f"The covariate {name!r} is missing in {name_rows(rows.index[missing])}. "
-                    "Both a row to predict and a row of history need every covariate."
+                    "Both a row to predict and a row of history need every covariate: fill it in."
                 )
-        time, position = _time_grid(rows, placed, layout), placed.grid(placed.position, -1)
-        self._require_histories(placed, time, position >= 0)
+        time = _time_grid(rows, placed, layout)
+        self._require_histories(placed, time, needed)
         measured = _complete(rows, outcome)
         y = np.full(len(rows), np.nan)
         y[measured] = self._response.apply(rows[measured])[:, 0]
@@ -206,25 +216,34 @@ class Panel:
             visit_labels=_visit_labels(self._schedule, time.shape[1]),
             y=placed.grid(y, np.nan),
             time=time,
-            position=position,
+            position=placed.grid(placed.position, -1),
             targets=placed.grid(~measured, False),
             n_cut=0,
             _matrices={k: placed.grid(d.apply(rows), np.nan) for k, d in self.designs.items()},
-            _pair_matrix=self.pair and code_pairs(self.pair, rows, placed, time),
+            _pair_matrix=code_pairs(self.pair, rows, placed, time) if self.pair else None,
         )
 
-    def _require_histories(self, placed: Placement, time: np.ndarray, passed: np.ndarray) -> None:
+    def _require_histories(self, placed: Placement, time: np.ndarray, needed: list[str]) -> None:
         """Refuse a fitted subject that comes without rows earlier than those that it comes with."""
-        fitted = locate(placed.subjects, self.subjects)
-        placed = placed[fitted[placed.subject] >= 0]
-        own, d = fitted[placed.subject], min(self.y.shape[1], passed.shape[1])
+        layout, known = self.layout, locate(placed.subjects, self.subjects)
+        if (known < 0).all():
+            return
+        # From the table, since the grids lack the rows past max_visits.
+        table = self.table[self.table[layout.subject].isin(self.subjects[known[known >= 0]])]
+        fitted = Placement.of(table, layout, self._schedule)
+        rows = _formula_rows(table, fitted, self._origin, ())
+        passed = placed.grid(np.ones(len(placed.visit), dtype=bool), False)
+        placed = placed[known[placed.subject] >= 0]
+        own = locate(placed.subjects, fitted.subjects)[placed.subject]
         if self._schedule is None:
             # Times that went through a file may come back rounded.
             slack = 0.01 * np.nanmedian(np.diff(self.time))
-            earlier = self.time[own] < time[placed.subject, placed.visit, None] - slack
-            lacking = earlier.sum(axis=1) > placed.visit
+            now = time[placed.subject, placed.visit, None] - slack
+            lacking = (_time_grid(rows, fitted, layout)[own] < now).sum(axis=1) > placed.visit
         else:
-            absent = self.observed[own, :d] & ~passed[placed.subject, :d]
+            measured = fitted.grid(_complete(rows, [*self._response.terms.columns, *needed]), False)
+            d = min(measured.shape[1], passed.shape[1])
+            absent = measured[own, :d] & ~passed[placed.subject, :d]
             lacking = (absent & (np.arange(d) < placed.visit[:, None])).any(axis=1)
         if lacking.any():
             raise DataError(
@@ -237,7 +256,7 @@ class Panel:
 
 def _needed_columns(covariates: Iterable[Terms], layout: Layout) -> list[str]:
     """Return the columns without which a row cannot be used."""
-    needed = []
+    needed: list[str] = []
     for terms in covariates:
         needed += terms.columns
         if "gap" in terms.derived:

@@ -85,24 +85,29 @@ class Schedule:
 
 def order_visits(column: pd.Series, elapsed: pd.Series | None) -> pd.Series:
     """Make a normalised visit column sortable. `elapsed` is time since a subject's first row."""
-    if not is_labels(column) or column.cat.ordered:
+    if not is_labels(column):
         return column
+    if column.cat.ordered:
+        labels = column.cat.categories
+        # Stata's encode and R's ordered() sort as text, which puts week 10 before week 2.
+        as_text = labels.dtype.kind == "O" and labels.is_monotonic_increasing
+        order = in_number_order(labels) if as_text else None
+        return column if order is None else column.cat.reorder_categories(order)
     column = column.cat.remove_unused_categories()
     labels = column.cat.categories
     if labels.dtype.kind != "O" or all(match_date(label) for label in labels):
         return as_quantity(column)
-    baseline = labels.str.casefold() == "baseline"
-    values = _numbers_in(labels[~baseline])
-    if values is not None and len(set(values)) < len(values):
-        twins = labels[~baseline][pd.Index(values).duplicated(keep=False)]
-        raise DataError(f"Column {column.name!r} spells a visit in several ways: {listing(twins)}.")
-    if values is not None and (not baseline.any() or (baseline.sum() == 1 and values.min() > 0)):
-        order = labels[baseline].append(labels[~baseline][np.argsort(values)])
+    if (order := in_number_order(labels)) is not None:
         _warn_of_holes(order, str(column.name))
-    elif list(labels) not in (sorted(labels), sorted(labels, key=natural_key)):
-        order = labels  # a categorical whose levels someone has put in order
     elif elapsed is not None and (by_time := _by_time(column, elapsed)) is not None:
         order = by_time
+    elif list(labels) not in (sorted(labels), sorted(labels, key=natural_key)):
+        order = labels
+        warn(
+            f"The visits in {column.name!r} are taken in the order of its categories, "
+            f"{listing(labels, 8)}. Make it an ordered categorical to confirm that.",
+            DataWarning,
+        )
     else:
         raise DataError(
             f"The visits {listing(labels, 8)} in column {column.name!r} have no evident order. "
@@ -110,6 +115,19 @@ def order_visits(column: pd.Series, elapsed: pd.Series | None) -> pd.Series:
             f"data[{column.name!r}] = pd.Categorical(data[{column.name!r}], [...], ordered=True)."
         )
     return column.cat.reorder_categories(order, ordered=True)
+
+
+def in_number_order(labels: pd.Index) -> pd.Index | None:
+    """Sort labels that differ only in a number, after any "baseline"; None if they do not."""
+    baseline = labels.str.casefold() == "baseline"
+    numbered = labels[~baseline]
+    if (values := _numbers_in(numbered)) is None:
+        return None
+    if len(twins := numbered[pd.Index(values).duplicated(keep=False)]):
+        raise DataError(f"One visit is spelled in several ways: {listing(twins)}. Choose one.")
+    if baseline.sum() > 1 or (baseline.any() and values.min() <= 0):
+        return None
+    return labels[baseline].append(numbered[np.argsort(values)])
 
 
 def _by_time(column: pd.Series, elapsed: pd.Series) -> pd.Index | None:

@@ -1,5 +1,6 @@
 """The normalised copy of the columns that a model uses, and the checks on their values."""
 
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -91,6 +92,22 @@ def time_origin(table: pd.DataFrame, layout: Layout) -> pd.Timestamp | None:
     """Return the date that is day 0. It is one for all columns, so that they can be subtracted."""
     dated = [name for name, column in table.items() if column.dtype.kind == "M"]
     return table[[layout.time] if layout.time in dated else dated].min().min() if dated else None
+
+
+def warn_of_twins(table: pd.DataFrame) -> None:
+    """Warn of labels, such as "Placebo" and "placebo", that are probably meant to be one."""
+    for name, column in table.items():
+        if not columns.is_labels(column) or column.cat.categories.dtype.kind != "O":
+            continue
+        labels = column.cat.remove_unused_categories().cat.categories
+        plain = (unicodedata.normalize("NFKC", str(label)).casefold() for label in labels.tolist())
+        keys = pd.Index([" ".join(text.rstrip(".").split()) for text in plain])
+        if keys.has_duplicates:
+            warn(
+                f"Column {name!r} has {listing(labels[keys == keys[keys.duplicated()][0]])}, which "
+                "are taken to be different. If they are the same, spell them alike.",
+                DataWarning,
+            )
 
 
 def warn_of_codes(rows: pd.DataFrame) -> None:

@@ -58,7 +58,7 @@ class Terms:
             formula,
             code,
             tuple(used),
-            (derived,) if derived in uses else (),
+            tuple(name for name in uses if name == derived),
             frozenset(as_category),
             frozenset(name for name, count in as_category.items() if count == uses[name]),
             Context({k: v for k, v in kept.items() if v is not TRANSFORMS.get(k, kept)}),
