@@ -6,15 +6,40 @@ from typing import TYPE_CHECKING, Any
 from bayes_dvine.errors import DataError, DataWarning, FitWarning, SpecError
 
 if TYPE_CHECKING:
-    pass
+    from bayes_dvine.data.files.read import read_table
+    from bayes_dvine.data.wide import wide_to_long
+    from bayes_dvine.margins.spec import Margin
+    from bayes_dvine.models.dvine import DVineModel
+    from bayes_dvine.results.fit import Fit, adjusted_bic
+    from bayes_dvine.vine.spec import Vine
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that importing the package does not wait for PyMC.
-_HOMES: dict[str, str] = {}
+_HOMES: dict[str, str] = {
+    "DVineModel": "models.dvine",
+    "Fit": "results.fit",
+    "Margin": "margins.spec",
+    "Vine": "vine.spec",
+    "adjusted_bic": "results.fit",
+    "read_table": "data.files.read",
+    "wide_to_long": "data.wide",
+}
 _SUBMODULES = ("datasets",)
 
-__all__ = ["DataError", "DataWarning", "FitWarning", "SpecError"]
+__all__ = [
+    "DVineModel",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "FitWarning",
+    "Margin",
+    "SpecError",
+    "Vine",
+    "adjusted_bic",
+    "read_table",
+    "wide_to_long",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,7 @@
 """Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from typing import Any
 
@@ -24,3 +25,44 @@ class Differentiable(Op):
 def toposort(outputs: Iterable[Any], inputs: Iterable[Any]) -> list[Any]:
     """Return the nodes between `inputs` and `outputs`, each after those that it reads."""
     return list(traversal.toposort(outputs, blockers=inputs))
+
+
+def container(groups: Mapping[str, Any]) -> Any:
+    """Return ArviZ's container of these xarray datasets: a `DataTree`, or `InferenceData`."""
+    if ARVIZ_1:
+        import xarray
+
+        return xarray.DataTree.from_dict(dict(groups))
+    return import_arviz().InferenceData(**groups)
+
+
+def group(idata: Any, name: str) -> Any:
+    """Return one group of ArviZ's container as an xarray dataset."""
+    return idata[name].to_dataset() if ARVIZ_1 else idata[name]
+
+
+def import_arviz() -> Any:
+    """Return ArviZ, without the notice of its next version that 0.23 gives once a day."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "\\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def chain_diagnostics(draws: Any) -> dict[str, Any]:
+    """Return bulk and tail ESS and rank R-hat of an array of (chain, draw, parameter)."""
+    import numpy as np
+    import xarray
+
+    n_chains, n_draws, size = draws.shape
+    unknown = np.full(size, np.nan)
+    if n_draws < 4:
+        return dict.fromkeys(["ess_bulk", "ess_tail", "r_hat"], unknown)
+    arviz, data = import_arviz(), xarray.Dataset({"x": (("chain", "draw", "k"), draws)})
+    with np.errstate(all="ignore"):
+        return {
+            "ess_bulk": arviz.ess(data, method="bulk")["x"].to_numpy(),
+            "ess_tail": arviz.ess(data, method="tail", prob=(0.05, 0.95))["x"].to_numpy(),
+            "r_hat": arviz.rhat(data)["x"].to_numpy() if n_chains > 1 else unknown,
+        }

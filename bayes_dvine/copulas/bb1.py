@@ -23,7 +23,7 @@ def _log_generator(u: Tensor, theta: Tensor) -> Tensor:
 class BB1(Family):
     """C = (1 + (x^δ + y^δ)^(1/δ))^(-1/θ), with x = u^-θ - 1 and y = v^-θ - 1.
 
-    1 - τ is the product of a Clayton and a Gumbel factor; `share` is Gumbel's part of its logarithm.
+    1 - τ is the product of a Clayton and a Gumbel factor; `share` is Gumbel's part, in logs.
     """
 
     name = "bb1"

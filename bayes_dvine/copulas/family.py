@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,22 +13,16 @@ from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import Kernel
 from bayes_dvine.numerics.interval import Interval
 from bayes_dvine.numerics.roots import solve
-
-
-@dataclass(frozen=True)
-class Shape:
-    """What a two-parameter family is fitted by, besides Kendall's τ."""
-
-    name: str
-    domain: Interval
-    search: Interval  # where optimisers look
-    start: float
-    prior: tuple[str, dict[str, float]]  # a PyMC distribution's name, and its arguments
-
+from bayes_dvine.parameters.parameter import DefaultPrior, Parameter
 
 # The prior vanishes at both ends, where the family collapses into a simpler one.
-SHARE = Shape(
-    "share", Interval(0, 1), Interval(1e-4, 1 - 1e-4), 0.5, ("Beta", {"alpha": 2, "beta": 2})
+SHARE = Parameter(
+    "share",
+    Interval(0, 1),
+    start=0.5,
+    scale=3,
+    prior=DefaultPrior("Beta", alpha=2, beta=2),
+    limits=Interval(1e-4, 1 - 1e-4),
 )
 
 
@@ -43,7 +36,8 @@ class Family(ABC):
     name: str
     #: The family's own parameters and their ranges.
     parameters: dict[str, Interval]
-    shape: Shape | None = None
+    #: What a two-parameter family is fitted by, besides Kendall's τ.
+    shape: Parameter | None = None
     #: Whether τ takes both signs. If not it is positive, and rotations supply the rest.
     signed = False
 

@@ -1,6 +1,6 @@
 """Rotation, written once: a family turned by a right angle or two, as ready kernels."""
 
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 from bayes_dvine.copulas.family import Family
@@ -10,6 +10,7 @@ from bayes_dvine.numerics.interval import Interval
 
 # Reflecting a variable negates its logit. A quarter turn also exchanges the two.
 SIGNS = {0: (1, 1), 90: (-1, 1), 180: (-1, -1), 270: (1, -1)}
+TAILS = ("lambda_lower", "lambda_upper")
 # Optimisers keep |τ| between these.
 WEAKEST_TAU, STRONGEST_TAU = 1e-6, 0.995
 
@@ -57,6 +58,13 @@ class Rotated:
         """The part of `tau_range` in which optimisers look."""
         low, high, _ = self.tau_range
         return Interval(low * STRONGEST_TAU or WEAKEST_TAU, high * STRONGEST_TAU or -WEAKEST_TAU)
+
+    @cached_property
+    def tail_names(self) -> tuple[str, ...]:
+        """The tail coefficients that are not always zero."""
+        typical = self.from_tau(self._sign / 2, *([self.shape.start] if self.shape else []))
+        tails = self.tails(*typical) if typical else (0, 0)
+        return tuple(name for name, tail in zip(TAILS, tails, strict=True) if tail)
 
     def _logpdf(self, u: Tensor, v: Tensor, *parameters: Tensor) -> Tensor:
         return self._base.kernels["logpdf"](self._signs[0] * u, self._signs[1] * v, *parameters)

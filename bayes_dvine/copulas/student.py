@@ -2,7 +2,7 @@
 
 import pytensor.tensor as pt
 
-from bayes_dvine.copulas.family import Family, Shape
+from bayes_dvine.copulas.family import Family
 from bayes_dvine.copulas.gaussian import Gaussian, residual_scale
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import Kernel
@@ -12,6 +12,7 @@ from bayes_dvine.numerics.stable import (
     log_cosh,
 )
 from bayes_dvine.numerics.student import angle_from_logit, angle_logpdf, logit_from_angle
+from bayes_dvine.parameters.parameter import DefaultPrior, Parameter
 
 
 @Kernel
@@ -36,7 +37,14 @@ class Student(Family):
 
     name = "student"
     parameters = {"rho": Interval(-1, 1), "nu": POSITIVE}
-    shape = Shape("nu", POSITIVE, Interval(2, 50), 8.0, ("Gamma", {"alpha": 2, "beta": 0.1}))
+    shape = Parameter(
+        "nu",
+        POSITIVE,
+        start=8,
+        scale=6,
+        prior=DefaultPrior("Gamma", alpha=2, beta=0.1),
+        limits=Interval(2, 50),
+    )
     signed = True
 
     def logpdf(self, u: Tensor, v: Tensor, rho: Tensor, nu: Tensor) -> Tensor:

@@ -1,11 +1,13 @@
 """A graph as a quick function of one vector, with its derivatives."""
 
 import copy
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Protocol, Self
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine import machine
@@ -29,12 +31,20 @@ class Function(Protocol):
         """Return the same function for another thread."""
 
 
-def function_of(x: Tensor, output: Tensor) -> Function:
-    """Return `output`, flattened, as a function of `x`, a vector of known length."""
+def vector_of(size: int) -> Tensor:
+    """Return a new symbolic vector, to be the argument of a function."""
+    return pt.vector(shape=(size,), dtype="float64")
+
+
+def function_of(
+    x: Tensor, output: Tensor, known: Mapping[Tensor, np.ndarray] | None = None
+) -> Function:
+    """Return `output`, flattened, as a function of `x`. Its other inputs have `known` values."""
     try:
-        return Taped(record(x, x.type.shape[0], output))
+        return Taped(record(x, pt.as_tensor(output), known or {}))
     except Unsupported:
-        return Compiled(x, output)
+        constants = {variable: pt.constant(value) for variable, value in (known or {}).items()}
+        return Compiled(x, graph_replace(output, constants) if constants else output)
 
 
 class Taped:

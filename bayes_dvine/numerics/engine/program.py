@@ -40,7 +40,7 @@ class Program:
 
     @cached_property
     def has_given_slopes(self) -> bool:
-        """Whether some derivative is stated rather than derived, and so right to first order only."""
+        """Whether some derivative is stated, not derived, and so is right to first order only."""
         return any(node.op is Marker.SLOPE for node in self.nodes)
 
 

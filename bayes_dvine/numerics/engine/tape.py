@@ -6,7 +6,7 @@ joining and reshaping are done once, on the addresses, and cost nothing when the
 
 import operator
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, reduce
 from typing import Any, NamedTuple
 
@@ -44,7 +44,7 @@ class Slots(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """Code, and memory for the values, then their derivatives, then what the forward sweep keeps."""
+    """Code, and memory for the values, their derivatives, and what the forward sweep keeps."""
 
     code: np.ndarray
     memory: np.ndarray
@@ -66,11 +66,11 @@ class _Step(NamedTuple):
     accumulate: bool
 
 
-def record(x: Tensor, size: int, output: Tensor) -> Tape:
-    """Record `output`, flattened, as a function of the vector `x` of length `size`."""
-    recorder = _Recorder()
-    values: dict[Tensor, Any] = {x: Slots(recorder.reserve((size,)))}
-    nodes = toposort([output], [x])
+def record(x: Tensor, output: Tensor, known: Mapping[Tensor, np.ndarray]) -> Tape:
+    """Record `output`, flattened, as a function of the vector `x`, at `known` other inputs."""
+    recorder, (size,) = _Recorder(), x.type.shape
+    values: dict[Tensor, Any] = {x: Slots(recorder.reserve((size,))), **known}
+    nodes = toposort([output], list(values))
     readers = Counter([output, *(variable for node in nodes for variable in node.inputs)])
 
     def take(variable: Tensor) -> Any:
@@ -162,7 +162,8 @@ class _Recorder:
         """Record a node, or compute it now if it does not depend on the input."""
         op, name = node.op, type(node.op).__name__
         if isinstance(op, CheckAndRaise):
-            return self._elementwise(node, args)
+            holds = all(not isinstance(arg, Slots) and arg for arg in args[1:])
+            return args[:1] if holds else self._elementwise(node, args)
         if not any(isinstance(arg, Slots) for arg in args):
             return _perform(node, args)
         if isinstance(op, Fused):

@@ -1,0 +1,111 @@
+"""A point estimate, its uncertainty, and what is wrong with it if anything."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from bayes_dvine.inference.likelihood import Likelihood
+from bayes_dvine.inference.optimise import FLAT, Coordinates, Maximum, maximise
+from bayes_dvine.numerics.function import Function
+from bayes_dvine.parameters.parameter import Label
+
+
+@dataclass
+class Estimate:
+    """Values of a likelihood's free parameters."""
+
+    values: np.ndarray
+    converged: bool
+    #: Gives the covariance of `values`, NaN where unknown. It can cost more than the fit did.
+    find_covariance: Callable[[], np.ndarray]
+    at_bound: Sequence[Label] = ()
+    held: Sequence[Label] = ()
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The covariance of `values`."""
+        return self.find_covariance()
+
+    def faults(self) -> list[str]:
+        """Describe a failure to converge, and any estimates on a bound."""
+        faults = []
+        if not self.converged:
+            faults.append(
+                "The optimiser did not converge, so the estimates and criteria are not those of a "
+                "maximum. The data may not identify this model: try a simpler one."
+            )
+        if self.at_bound:
+            names = {label.name for label in self.at_bound}
+            causes = [cause for name, cause in _BOUND_CAUSES.items() if name in names]
+            listed = ", ".join(map(str, self.at_bound))
+            faults.append(
+                " ".join([f"On a bound, and so without a standard error: {listed}.", *causes])
+            )
+        return faults
+
+
+_BOUND_CAUSES = {
+    "tau": "τ near ±1 means that two visits are almost perfectly dependent, as copied values are; "
+    "τ near 0, that the family cannot take the sign of the dependence, as a rotation of it can.",
+    "nu": "A Student copula with nu = 50 is close to the Gaussian.",
+    "share": "At either end of `share` a family turns into a simpler one.",
+}
+
+
+def covariance(maximum: Maximum, bread: np.ndarray, scores: np.ndarray | None = None) -> np.ndarray:
+    """Return the inverse of `bread` or, given each subject's scores, the sandwich of the two.
+
+    Both are in the maximum's interior coordinates, and the result is in the parameters. Those on
+    a bound, held, or left open by the data get NaN.
+    """
+    coordinates = maximum.coordinates
+    jacobian = coordinates.jacobian(maximum.values)[:, maximum.interior]
+    if not np.isfinite(bread).all():
+        return np.full((len(jacobian),) * 2, np.nan)
+    left, sizes, right = np.linalg.svd(bread)
+    firm = sizes > FLAT
+    inverse = right[firm].T / sizes[firm] @ left[:, firm].T
+    inner = inverse if scores is None else inverse @ scores.T @ scores @ inverse.T
+    result = jacobian @ inner @ jacobian.T
+    reach = np.linalg.norm(jacobian, axis=1)
+    unknown = (reach == 0) | (np.linalg.norm(jacobian @ right[~firm].T, axis=1) > 1e-3 * reach)
+    unknown |= ~coordinates.moving | (np.diag(result) <= 0)
+    result[unknown] = result[:, unknown] = np.nan
+    return result
+
+
+def _covariance_at(likelihood: Likelihood, maximum: Maximum, penalised: bool) -> np.ndarray:
+    assert maximum.curvature is not None
+    if not likelihood.composite:
+        return covariance(maximum, maximum.curvature)
+    scores = maximum.slopes(lambda z: likelihood.per_subject(maximum.coordinates.values(z)))
+    return covariance(maximum, maximum.curvature, scores - penalised * scores.mean(axis=0))
+
+
+def optimum(
+    likelihood: Likelihood,
+    start: np.ndarray,
+    *,
+    objective: Function | None = None,
+    held: Collection[Label] = (),
+) -> Estimate:
+    """Maximise the likelihood, or another `objective` of its parameters, from `start`."""
+    coordinates = Coordinates(likelihood.parameters, start, len(likelihood.panel.subjects), held)
+    maximum = maximise(objective or likelihood.per_subject, coordinates)
+    find = partial(_covariance_at, likelihood, maximum, objective is not None)
+    return Estimate(maximum.values, maximum.converged, find, maximum.at_bound, tuple(held))
+
+
+def posterior_mode(likelihood: Likelihood, start: np.ndarray) -> Estimate:
+    """Maximise the posterior density of the parameters that carry the priors."""
+    from bayes_dvine.parameters.priors import log_prior  # Only Bayesian fits wait for PyMC.
+
+    objective = likelihood.function(
+        lambda values: (
+            likelihood.subject_loglik(values, likelihood.panel.y).sum()
+            + log_prior(likelihood.parameters, values)
+        )
+    )
+    return optimum(likelihood, start, objective=objective)

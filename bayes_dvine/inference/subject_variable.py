@@ -1,0 +1,66 @@
+"""A PyMC random variable with a row per subject, from a graph that draws and one that scores."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logprob
+
+from bayes_dvine.numerics import Tensor
+from bayes_dvine.numerics.engine import backends  # noqa: F401  (teaches PyTensor's backends the kernels)
+
+
+class SubjectsRV(SymbolicRandomVariable):
+    """Its last axis runs over a subject's visits, so its log-density has a value per subject."""
+
+    name = "dvine"
+    default_output = 1
+    _print_name = ("DVine", "\\operatorname{DVine}")
+    logp: Callable[..., Tensor]
+    draw: Callable[..., Tensor]
+    grid: tuple[int, ...]
+
+    def update(self, node: Any) -> dict[Tensor, Tensor]:
+        """Advance the generator."""
+        return {node.inputs[0]: node.outputs[0]}
+
+
+def subjects_variable(
+    inputs: Sequence[Tensor],
+    shape: tuple[int, ...],
+    draw: Callable[..., Tensor],
+    logp: Callable[..., Tensor],
+) -> Tensor:
+    """Return a variable drawn by `draw(normal_noise, *inputs)`, with `logp(value, *inputs)`."""
+    rng = pytensor.shared(np.random.default_rng())
+    inner_rng, inner = rng.type(), [x.type() for x in inputs]
+    noise = pm.Normal.dist(size=shape, rng=inner_rng)
+    outputs = [noise.owner.outputs[0], pt.specify_shape(draw(noise, *inner), shape)]
+    op = SubjectsRV(inputs=[inner_rng, *inner], outputs=outputs, ndim_supp=1)
+    op.logp, op.draw, op.grid = logp, draw, shape
+    return op(rng, *inputs)
+
+
+@_logprob.register(SubjectsRV)
+def _subjects_logp(
+    op: SubjectsRV, values: Sequence[Tensor], rng: Tensor, *inputs: Tensor, **_: Any
+) -> Tensor:
+    return op.logp(values[0], *inputs)
+
+
+@_support_point.register(SubjectsRV)
+def _subjects_support_point(
+    op: SubjectsRV, variable: Tensor, rng: Tensor, *inputs: Tensor
+) -> Tensor:
+    return op.draw(pt.zeros(op.grid, dtype="float64"), *inputs)
+
+
+def observe(variable: Tensor, name: str, observed: np.ndarray, dims: Any = None) -> Tensor:
+    """Put a variable into the current model with its data, in which NaN is not to be imputed."""
+    # PyMC looks for missing values in arrays, but not in tensors.
+    data = pt.constant(np.array(observed, dtype=float), name=name)
+    return pm.modelcontext(None).register_rv(variable, name, observed=data, dims=dims)

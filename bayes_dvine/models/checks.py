@@ -1,0 +1,64 @@
+"""Checks of a model's data and arguments that need more than the table alone."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_dvine.copulas.registry import FAMILIES
+from bayes_dvine.data.panel import Panel
+from bayes_dvine.errors import DataWarning, SpecError, warn
+from bayes_dvine.results.fit import Fit
+
+#: A response is heavily tied if two measurements drawn at random are equal more often than this.
+TIED_SHARE = 0.1
+
+_RESERVED = {"chain", "draw", "sigma", "log_sigma", "tau", "share"} | {
+    name for family in FAMILIES.values() for name in family.parameters
+}
+
+
+def check_column_names(panel: Panel) -> None:
+    """Refuse a covariate whose coefficient would have the name of another parameter."""
+    for column in _RESERVED.intersection(panel.designs["mean"].columns):
+        raise SpecError(
+            f"The covariate {column!r} has a name that the posterior uses for something else. "
+            f"Rename the column, or write I({column}) in the formula."
+        )
+
+
+def warn_of_ties(panel: Panel) -> None:
+    """Tell the user if the response is too coarse to pass for continuous."""
+    values, counts = np.unique(panel.y[panel.observed], return_counts=True)
+    n = counts.sum()
+    if (counts * (counts - 1.0)).sum() > TIED_SHARE * n * (n - 1.0):
+        warn(
+            f"{panel.response} is heavily tied: its {n:,} measurements take {len(values):,} "
+            f"values, and {counts.max() / n:.0%} of them are {values[counts.argmax()]:g}. The "
+            "model takes it as continuous, so ties between a subject's visits can pass for "
+            "strong dependence.",
+            DataWarning,
+        )
+
+
+def held_margins(source: Any, model: Any) -> np.ndarray:
+    """Return the values of a model's marginal parameters in the fit given as `margins_from`."""
+    if not isinstance(source, Fit):
+        raise SpecError(f"margins_from must be a fit, such as LMM(...).fit(): got {source!r}.")
+    margin, values = source._fitted.marginal(source._draws)
+    labels = [parameter.label for parameter in model._margins.parameters]
+    theirs, ours = source._likelihood.panel, model._panel
+    if theirs.response != ours.response:
+        raise SpecError(
+            f"margins_from is a fit of {theirs.response}, but this model is of {ours.response}."
+        )
+    if margin != model._margins.kind:
+        raise SpecError(
+            f"margins_from has {margin} margins, but this model has {model._margins.kind} ones."
+        )
+    if set(values) != set(labels):
+        differing = ", ".join(sorted(map(str, set(values) ^ set(labels))))
+        raise SpecError(
+            "margins_from needs the same formula as this model, but only one of them has "
+            f"{differing}."
+        )
+    return np.array([values[label] for label in labels])

@@ -1,0 +1,255 @@
+"""The D-vine model for repeated measurements."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_dvine.data.cells import Cells
+from bayes_dvine.data.formulas import caller_context
+from bayes_dvine.data.panel import Layout, Panel
+from bayes_dvine.errors import DataWarning, SpecError, suggest, warn
+from bayes_dvine.inference.estimate import optimum, posterior_mode
+from bayes_dvine.inference.exhaustive import Search
+from bayes_dvine.inference.sequential import FirstStage, TwoStage
+from bayes_dvine.inference.vine_likelihood import VineLikelihood
+from bayes_dvine.margins.spec import Margin, extra_formulas, set_up
+from bayes_dvine.models.checks import check_column_names, held_margins, warn_of_ties
+from bayes_dvine.models.fitting import NUTS_OPTIONS, announced, check_options, sample_posterior
+from bayes_dvine.progress import showing, step
+from bayes_dvine.results.fit import Fit
+from bayes_dvine.results.fitted_vine import FittedVine
+from bayes_dvine.results.point import PointFit
+from bayes_dvine.vine.dependence import Dependence, fitted_parameters
+from bayes_dvine.vine.spec import Vine, as_vine
+from bayes_dvine.vine.structure import Site, Structure, check_fits_panel
+from bayes_dvine.vine.tau_regression import TauRegression
+
+GAP_RULES = ("skip", "impute")
+METHODS = {
+    "nuts": NUTS_OPTIONS,
+    "mle": ("margins_from", "search"),
+    "map": (),
+    "sequential": ("margins_from",),
+}
+SEARCHES = ("sequential", "exhaustive")
+
+
+class DVineModel:
+    """Regression margins joined by a D-vine copula over each subject's visits.
+
+    Parameters
+    ----------
+    formula : str
+        The response and the covariates of its margins, such as `"np.log(bili) ~ age + C(visit)"`.
+    data : DataFrame
+        A long table, with a row per measurement, in any order. A row with an empty response is a
+        missed visit.
+    subject : str
+        The column that names the subjects.
+    time : str, optional
+        The column that orders a subject's rows. A row's visit number is its rank.
+    visit : str, optional
+        A column of scheduled visits, so that an absent row is a missed visit. One of `time` and
+        `visit` is needed; with both, `visit` numbers the rows.
+    max_visits : int, optional
+        Later visits are left out.
+    margin : str or Margin
+        The distribution of each measurement.
+    vine : Vine, or its first argument, optional
+        The pair-copulas. By default they are selected per edge, by BIC.
+    gaps : {"skip", "impute"}
+        For a missed visit between two observed ones: take the unbroken runs as independent, as
+        the paper does, or sample the missed value, which NUTS alone can do.
+    priors : dict, optional
+        From a parameter's name, such as `"age"`, `"tau[1,2]"` or `"tau"` for every edge, to a PyMC
+        `.dist(...)` on the data's own scale.
+
+    Examples
+    --------
+    >>> model = bd.DVineModel("y ~ age + time", data, subject="id", time="time")
+    >>> posterior = model.fit(seed=1)
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        subject: str,
+        time: str | None = None,
+        visit: str | None = None,
+        max_visits: int | None = None,
+        margin: Any = "normal",
+        vine: Any = None,
+        gaps: str = "skip",
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        if gaps not in GAP_RULES:
+            raise SpecError(f"Unknown rule gaps={gaps!r}. {suggest(gaps, GAP_RULES)}")
+        if not isinstance(priors, Mapping | None):
+            raise SpecError(
+                f"priors must be a dict from names to PyMC distributions: got {priors!r}."
+            )
+        self.formula, self.gaps, self.priors = formula, gaps, dict(priors or {})
+        self.margin = margin if isinstance(margin, Margin) else Margin(margin)
+        self.vine: Vine = as_vine(vine)
+        self._context = caller_context()
+        self._take(data, Layout(subject, time, visit, max_visits))
+
+    def _take(self, data: Any, layout: Layout) -> None:
+        extra = extra_formulas(self.margin)
+        self._panel = panel = Panel.build(
+            self.formula, data, layout, extra=extra, pair=self.vine.tau, context=self._context
+        )
+        self._context = panel.context
+        cells = Cells(panel.observed)
+        check_fits_panel(self.vine, cells)
+        check_column_names(panel)
+        self._margins = set_up(self.margin, panel)
+        slopes = TauRegression(panel).parameters if self.vine.tau is not None else []
+        if self.priors:
+            from bayes_dvine.models.vine_priors import check_names  # Only priors wait for PyMC.
+
+            check_names(self.priors, [*self._margins.parameters, *slopes], self.vine, cells)
+        warn_of_ties(panel)
+        if self.gaps == "skip" and (with_gaps := int(panel.gaps.any(axis=1).sum())):
+            warn(
+                f"{with_gaps:,} of {len(panel.subjects):,} subjects have gaps: missed visits "
+                'between observed ones. gaps="skip" takes their unbroken runs as independent. '
+                "That is a composite likelihood, and assumes that visits are missed completely "
+                'at random. gaps="impute" is exact, and needs them missing only at random.',
+                DataWarning,
+            )
+
+    def _on(self, data: Any) -> "DVineModel":
+        """Return the same specification on other data."""
+        twin = object.__new__(DVineModel)
+        for name in ("formula", "gaps", "priors", "margin", "vine", "_context"):
+            setattr(twin, name, getattr(self, name))
+        twin._take(data, self._panel.layout)
+        return twin
+
+    @cached_property
+    def pymc(self) -> Any:
+        """The `pm.Model`, after default selection: named dimensions, and one observed variable."""
+        from bayes_dvine.inference.pymc_model import PymcGraph
+
+        fitted, start = self._with_priors(self._two_stage())
+        return PymcGraph(fitted.likelihood, start).model
+
+    def fit(
+        self, method: str = "nuts", *, seed: Any = None, progress: bool = True, **options: Any
+    ) -> Fit:
+        """Select the families, unless they are fixed, and estimate margins and vine.
+
+        Parameters
+        ----------
+        method : {"nuts", "mle", "map", "sequential"}
+            The joint posterior, the joint maximum likelihood, the posterior mode, or the paper's
+            two stages: margins first, then tree by tree.
+        seed : int, optional
+            The same seed gives the same draws.
+        progress : bool
+            Whether to show a progress bar, and say what slow steps are doing.
+        **options
+            For `"nuts"`: `draws` (1000), `tune` (500), `chains` (4), `cores`, `target_accept`
+            (0.85) and `nuts_sampler` (`"nutpie"`, `"pymc"` or `"numpyro"`), as in `pm.sample`.
+            For `"sequential"` and `"mle"`: `margins_from`, a fit at whose values the margins are
+            held. For `"mle"`: `search="exhaustive"`, to fit every combination of the candidates.
+
+        Returns
+        -------
+        Fit
+        """
+        check_options(method, options, METHODS)
+        if method != "nuts":
+            self._require_point_estimate(method)
+        with showing(progress):
+            two_stage = self._two_stage(
+                options.get("margins_from"), options.get("search", SEARCHES[0])
+            )
+            if method in ("nuts", "map"):
+                fitted, start = self._with_priors(two_stage)
+                if method == "nuts":
+                    return announced(sample_posterior(self, fitted, start, seed, progress, options))
+                with step("Finding the posterior mode"):
+                    estimate = posterior_mode(fitted.likelihood, start)
+            else:
+                fitted, estimate = _fitted(two_stage, two_stage.likelihood), two_stage.estimate
+                if method == "mle":
+                    with step("Maximising the joint likelihood"):
+                        estimate = optimum(fitted.likelihood, estimate.values, held=estimate.held)
+            return announced(PointFit(self, method, fitted, estimate))
+
+    def _require_point_estimate(self, method: str) -> None:
+        if self.vine.stationary == "partial":
+            raise SpecError(
+                'A vine with stationary="partial" has no maximum likelihood or useful mode, so '
+                f'fit it by "nuts", not {method!r}; or use stationary=True.'
+            )
+        if self.gaps == "impute" and self._panel.gaps.any():
+            raise SpecError(
+                f'gaps="impute" samples the missed visits, so fit by "nuts", not {method!r}; or '
+                'use gaps="skip".'
+            )
+
+    def _two_stage(self, margins_from: Fit | None = None, search: str = "sequential") -> TwoStage:
+        if search not in SEARCHES:
+            raise SpecError(f"Unknown search {search!r}. {suggest(search, SEARCHES)}")
+        # Partial pooling takes its families, and its start, from the stationary vine.
+        vine = replace(self.vine, stationary=bool(self.vine.stationary))
+        exhaustive = Search(vine, Cells(self._panel.observed)) if search == "exhaustive" else None
+        held = None if margins_from is None else held_margins(margins_from, self)
+        first_stage = FirstStage(self._panel, self._margins, held)
+        two_stage = exhaustive.best(first_stage) if exhaustive else first_stage.with_vine(vine)
+        two_stage.selection.warn_of_thin_edges()
+        return two_stage
+
+    def _with_priors(self, two_stage: TwoStage) -> tuple[FittedVine, np.ndarray]:
+        """Return the selected model as a Bayesian fit sees it, and where such a fit starts."""
+        selected = two_stage.likelihood
+        reported = selected.reported(two_stage.estimate.values[None])
+        start = dict(zip(reported.labels, reported.vector[0], strict=True))
+        families = dict(selected.dependence.families)
+        if self.vine.stationary == "partial":
+            for tree, family in selected.dependence.families.items():
+                start[fitted_parameters(family, tree.key, "tau_common")[0].label] = start[
+                    fitted_parameters(family, tree.key)[0].label
+                ]
+            edges = (
+                (tree, edge) for tree in families for edge in tree.edges(selected.cells.n_visits)
+            )
+            families = {Site(tree.tree, edge[0]): families[tree] for tree, edge in edges}
+        likelihood = self._likelihood(Structure(self.vine, families), bayesian=True)
+        return _fitted(two_stage, likelihood), np.array(
+            [start.get(p.label, p.start) for p in likelihood.parameters]
+        )
+
+    def _likelihood(self, structure: Structure, *, bayesian: bool) -> VineLikelihood:
+        """Return the graph of a structure, with the priors and latent gaps if it is `bayesian`."""
+        priors, by_own = self.priors if bayesian else {}, []
+        if priors:
+            from bayes_dvine.models import vine_priors
+
+            by_own = vine_priors.sites_by_own_parameters(priors, structure)
+        dependence = Dependence(structure, self._panel, by_own)
+        impute = bayesian and self.gaps == "impute"
+        likelihood = VineLikelihood(
+            self._panel, self._margins, dependence, impute=impute, priors=priors
+        )
+        if priors:
+            vine_priors.check_all_used(priors, likelihood.parameters)
+        if bayesian and not likelihood.parameters:
+            raise SpecError(
+                "This model has no parameters: its margins are empirical and every edge is "
+                "independent."
+            )
+        return likelihood
+
+
+def _fitted(two_stage: TwoStage, likelihood: VineLikelihood) -> FittedVine:
+    start = dict(zip(two_stage.likelihood.labels, two_stage.estimate.values, strict=True))
+    return FittedVine(likelihood, two_stage.selection.table(), start)

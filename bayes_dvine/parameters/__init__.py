@@ -1,0 +1,1 @@
+"""Free parameters, their values and their priors."""

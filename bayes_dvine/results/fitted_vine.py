@@ -1,0 +1,107 @@
+"""The side of a fit that is particular to vines."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_dvine.copulas.registry import INDEPENDENCE
+from bayes_dvine.copulas.rotation import TAILS
+from bayes_dvine.errors import FitWarning, SpecError, warn
+from bayes_dvine.inference.estimate import optimum
+from bayes_dvine.inference.vine_likelihood import VineLikelihood
+from bayes_dvine.parameters.parameter import Label, Values
+from bayes_dvine.progress import step
+from bayes_dvine.vine.dependence import Dependence
+from bayes_dvine.vine.structure import Site
+
+
+@dataclass
+class FittedVine:
+    """A vine's likelihood, with the record of its selection."""
+
+    likelihood: VineLikelihood
+    table: pd.DataFrame
+    #: The two-stage estimates, which start the search for the maximum likelihood.
+    start: dict[Label, float]
+
+    def selection(self) -> pd.DataFrame:
+        """Return the candidates that were tried for each edge."""
+        return self.table.copy()
+
+    def edges(self, draws: Values, at: np.ndarray) -> pd.DataFrame:
+        """Return the table of edges: means over `draws`, and log-likelihoods `at` free values."""
+        likelihood = self.likelihood
+        cells, vine = likelihood.cells, likelihood.dependence.structure.vine
+        _, pairs, pieces = likelihood.terms(Values(likelihood.labels, at), likelihood.panel.y)
+        sums = np.bincount(pairs.piece, pairs.logpdf, minlength=len(pieces))
+        logliks = {
+            (site, piece.edge): total for (site, piece), total in zip(pieces, sums, strict=True)
+        }
+        by_length = vine.across_lengths != "shared"
+        rows = []
+        for length in np.unique(cells.lengths).tolist() if by_length else [None]:
+            for edge in _edges_by_tree(length or cells.n_visits):
+                site = Site(edge[1] - edge[0], None if vine.stationary is True else edge[0], length)
+                family = likelihood.dependence.families.get(site, INDEPENDENCE)
+                row = {"length": length} if by_length else {}
+                row |= {"first": edge[0], "last": edge[1], "family": family.name}
+                for name in ("tau", *TAILS):
+                    label = Label(name, site.key)
+                    row[name] = draws[[label]].mean() if label in draws else 0.0
+                rows.append(
+                    row
+                    | {
+                        "n": len(site.subjects(edge, cells)),
+                        "loglik": logliks.get((site, edge), 0.0),
+                    }
+                )
+        return pd.DataFrame(rows)
+
+    def maximum(self) -> tuple[VineLikelihood, np.ndarray]:
+        """Return the likelihood without priors, and its maximum; or raise if it has none."""
+        own = self.likelihood
+        if own.dependence.pooled:
+            raise SpecError(
+                'A vine with stationary="partial" has no maximum likelihood, and so no loglik, AIC '
+                "or BIC. Compare it by leaving one subject out, with compare or az.loo."
+            )
+        if own.n_latent:
+            raise SpecError(
+                'With gaps="impute" the likelihood is an integral over the gaps that is never '
+                "computed, so there is no loglik, AIC or BIC. Use cross_validate instead."
+            )
+        plain = VineLikelihood(
+            own.panel, own.margins, Dependence(own.dependence.structure, own.panel)
+        )
+        with step("Finding the maximum likelihood"):
+            estimate = optimum(plain, np.array([self.start[label] for label in plain.labels]))
+        if not estimate.converged:
+            warn(estimate.faults()[0], FitWarning)
+        return plain, estimate.values
+
+    def marginal(self, draws: Values) -> tuple[str, dict[Label, float]]:
+        """Return the kind of the margins and their parameters, for `margins_from`."""
+        margins = self.likelihood.margins
+        return margins.kind, {p.label: draws[[p.label]].mean() for p in margins.parameters}
+
+    def notes(self) -> list[str]:
+        """Return sentences on how the data was used."""
+        panel, notes = self.likelihood.panel, []
+        if with_gaps := int(panel.gaps.any(axis=1).sum()):
+            rule = (
+                'gaps="impute" sampled the missed visits'
+                if self.likelihood.n_latent
+                else 'gaps="skip" took their unbroken runs as independent'
+            )
+            notes.append(f"{with_gaps:,} of {len(panel.subjects):,} subjects have gaps; {rule}.")
+        if panel.n_cut:
+            notes.append(
+                f"{panel.n_cut:,} rows after visit {panel.layout.max_visits} were left out by "
+                "max_visits."
+            )
+        return notes
+
+
+def _edges_by_tree(n_visits: int) -> list[tuple[int, int]]:
+    return [edge for tree in range(1, n_visits) for edge in Site(tree).edges(n_visits)]

@@ -1,0 +1,63 @@
+"""A fit that is one point with standard errors."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_dvine.inference.estimate import Estimate
+from bayes_dvine.results.fit import Fit, Fitted
+
+
+class PointFit(Fit):
+    """A fit by `"sequential"`, `"mle"`, `"map"` or `"reml"`."""
+
+    def __init__(self, model: Any, method: str, fitted: Fitted, estimate: Estimate) -> None:
+        super().__init__(model, method, fitted, estimate.values[None])
+        self._estimate = estimate
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached a maximum."""
+        return self._estimate.converged
+
+    @property
+    def idata(self) -> None:
+        """None: only a NUTS fit has draws."""
+        return None
+
+    def _faults(self) -> list[str]:
+        return self._estimate.faults()
+
+    @cached_property
+    def _standard_errors(self) -> np.ndarray:
+        """Carry the free parameters' covariance to all that is reported, by the delta method."""
+        covariance = self._estimate.covariance
+        known = np.isfinite(np.diag(covariance))
+        jacobian = self._likelihood.reported_jacobian(self._estimate.values)[
+            self._draws.places(self._shown)
+        ]
+        reach = jacobian[:, known]
+        variances = np.einsum("ij,jk,ik->i", reach, covariance[np.ix_(known, known)], reach)
+        return np.where((jacobian[:, ~known] != 0).any(axis=1), np.nan, np.sqrt(variances))
+
+    def _summary(self) -> pd.DataFrame:
+        estimate, se = self.params, self._standard_errors
+        half = ndtri(0.975) * se
+        table = pd.DataFrame(
+            {"estimate": estimate, "se": se, "2.5%": estimate - half, "97.5%": estimate + half}
+        )
+        bound_keys = {label.key for label in self._estimate.at_bound if label.key}
+
+        def note(label: Any, error: float) -> str:
+            if label in self._estimate.held:
+                return "held"
+            if label in self._estimate.at_bound or (np.isnan(error) and label.key in bound_keys):
+                return "on a bound"
+            if not self.converged:
+                return "not converged"
+            return "not identified" if np.isnan(error) else ""
+
+        return table.assign(note=list(map(note, self._shown, se)))

@@ -1,0 +1,150 @@
+"""A fit that is a sample from the posterior."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_dvine import compat
+from bayes_dvine.errors import SpecError
+from bayes_dvine.inference.naming import Names, by_name, variable_name
+from bayes_dvine.inference.nuts import Draws
+from bayes_dvine.inference.pymc_model import variables
+from bayes_dvine.progress import step
+from bayes_dvine.results.fit import Fit, Fitted
+
+MAX_R_HAT = 1.01
+MIN_ESS_PER_CHAIN = 100
+#: `idata` leaves out a log-likelihood with more numbers than this, which take 400 MB.
+MAX_STORED_LOGLIK = 50_000_000
+
+
+class PosteriorFit(Fit):
+    """A fit by `"nuts"`."""
+
+    def __init__(self, model: Any, fitted: Fitted, sample: Draws) -> None:
+        super().__init__(model, "nuts", fitted, sample.free.reshape(-1, sample.free.shape[-1]))
+        self._sample = sample
+        self._shape = sample.free.shape[:2]
+
+    @cached_property
+    def _names(self) -> Names:
+        return Names(self._likelihood.panel, self._draws.labels)
+
+    def _dataset(self, arrays: dict[str, tuple[tuple[str, ...], np.ndarray]]) -> xr.Dataset:
+        """Arrange arrays with a row per draw, and these further dimensions, by chain and draw."""
+        data = {
+            name: (("chain", "draw", *dims), array.reshape(*self._shape, *array.shape[1:]))
+            for name, (dims, array) in arrays.items()
+        }
+        coords = {dim: self._names.coords[dim] for dims, _ in arrays.values() for dim in dims}
+        return xr.Dataset(
+            data, {"chain": np.arange(self._shape[0]), "draw": np.arange(self._shape[1]), **coords}
+        )
+
+    @cached_property
+    def idata(self) -> Any:
+        """ArviZ's container: posterior, sampler statistics, data and log-likelihood per subject."""
+        draws, names, panel = self._draws, self._names, self._likelihood.panel
+        free = variables(self._likelihood, draws.labels)
+        groups = by_name(draws.labels) | {
+            name: [p.label for p in group] for name, group in free.items()
+        }
+        posterior = {}
+        for name, labels in groups.items():
+            dims = names.dims(name, labels)
+            posterior[variable_name(name)] = dims, draws[labels] if dims else draws[labels][:, 0]
+        statistics = {name: ((), array.ravel()) for name, array in self._sample.statistics.items()}
+        coords = {dim: names.coords[dim] for dim in names.grid}
+        contents = {
+            "posterior": self._dataset(posterior).assign_attrs(sampling_time=self._sample.seconds),
+            "sample_stats": self._dataset(statistics),
+            "observed_data": xr.Dataset({names.response: (names.grid, panel.y.copy())}, coords),
+        }
+        if (
+            not self._likelihood.n_latent
+            and len(self._free) * len(panel.subjects) <= MAX_STORED_LOGLIK
+        ):
+            contents["log_likelihood"] = self.log_likelihood().to_dataset()
+        return compat.container(contents)
+
+    def log_likelihood(self, subjects: slice = slice(None)) -> xr.DataArray:
+        """Compute each subject's log-likelihood at every draw.
+
+        Parameters
+        ----------
+        subjects : slice
+            Positions of the subjects to return, for a panel too large to hold at once.
+
+        Returns
+        -------
+        xarray.DataArray
+            By chain, draw and subject.
+        """
+        if self._likelihood.n_latent:
+            raise SpecError(
+                'With gaps="impute" the likelihood is conditional on the imputed values, so '
+                "leaving a subject out of it would be wrong. Use cross_validate instead."
+            )
+        function, dim = self._likelihood.per_subject, self._names.grid[0]
+        labels = self._names.coords[dim][subjects]
+        table = np.empty((len(self._free), len(labels)))
+        with step("Computing the log-likelihood of each subject"):
+            for row, free in zip(table, self._free, strict=True):
+                row[:] = function(free)[subjects]
+        coords = {
+            "chain": np.arange(self._shape[0]),
+            "draw": np.arange(self._shape[1]),
+            dim: labels,
+        }
+        return xr.DataArray(
+            table.reshape(*self._shape, -1), coords, tuple(coords), self._names.response
+        )
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        """Effective sample sizes and R-hat of every free or reported parameter."""
+        labels = list(dict.fromkeys([*self._shown, *self._likelihood.labels]))
+        draws = self._draws[labels].reshape(*self._shape, -1)
+        return pd.DataFrame(compat.chain_diagnostics(draws), index=[str(label) for label in labels])
+
+    def _summary(self) -> pd.DataFrame:
+        draws = self._draws[self._shown]
+        low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+        columns = {"mean": self.params, "sd": draws.std(axis=0, ddof=1), "2.5%": low, "97.5%": high}
+        return pd.DataFrame(columns).join(self._diagnostics)
+
+    @property
+    def converged(self) -> bool:
+        """Whether there were no divergences, and every R-hat and effective sample size is good."""
+        return not self._faults()
+
+    def _faults(self) -> list[str]:
+        return list(self._find_faults())
+
+    def _find_faults(self) -> Iterator[str]:
+        if diverged := int(self._sample.statistics["diverging"].sum()):
+            yield (
+                f"{diverged:,} of {len(self._free):,} draws diverged: the sampler could not "
+                "follow part of the posterior, and the results may be biased. Raise "
+                "target_accept, to 0.95 or more, or use simpler families or tighter priors."
+            )
+        table = self._diagnostics
+        if (r_hat := table["r_hat"].max()) > MAX_R_HAT:
+            yield (
+                f"The chains disagree: R-hat is {r_hat:.3f} for {table['r_hat'].idxmax()}, and "
+                f"should be at most {MAX_R_HAT}. Raise tune and draws before you trust the "
+                "results."
+            )
+        ess, needed = (
+            table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0),
+            MIN_ESS_PER_CHAIN * self._shape[0],
+        )
+        if ess.min() < needed:
+            yield (
+                f"The effective sample size (ESS) of {ess.idxmin()} is {ess.min():.0f}, and "
+                f"should be at least {needed}, so its summary is imprecise. Raise draws."
+            )

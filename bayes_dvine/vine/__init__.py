@@ -1,0 +1,1 @@
+"""The D-vine: its specification, its structure and the recursion over its trees."""

@@ -1,0 +1,218 @@
+"""From a model's free parameters to the pair-copula of every edge and subject."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_dvine.copulas.rotation import TAILS, Rotated
+from bayes_dvine.data.cells import Cells
+from bayes_dvine.data.panel import Panel
+from bayes_dvine.numerics import Tensor
+from bayes_dvine.numerics.engine.kernel import Kernel
+from bayes_dvine.numerics.interval import POSITIVE, REAL
+from bayes_dvine.parameters.parameter import DefaultPrior, Label, Parameter, Values
+from bayes_dvine.vine.path import Pair
+from bayes_dvine.vine.recursion import Argument, Piece
+from bayes_dvine.vine.spec import Edge
+from bayes_dvine.vine.structure import Site, Structure
+from bayes_dvine.vine.tau_regression import TauRegression
+
+_Part = tuple[Sequence[Label], Tensor]
+
+
+@Kernel
+def _shift(tau: Tensor, by: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return low + (high - low) * pt.sigmoid(pt.log((tau - low) / (high - tau)) + by)
+
+
+def shifted(family: Rotated, tau: Tensor, by: Tensor) -> Tensor:
+    """Move τ on the scale of its link, the logit of its place in the family's range."""
+    return _shift(tau, by, *family.tau_range[:2])
+
+
+def fitted_parameters(
+    family: Rotated, key: str | None = None, name: str = "tau"
+) -> list[Parameter]:
+    """Return τ, and the shape if the family has one."""
+    domain = family.tau_range
+    prior = DefaultPrior("Uniform", lower=domain.low, upper=domain.high)
+    start = (domain.low + domain.high) / 2
+    tau = Parameter(name, domain, start, scale=0.6, prior=prior, key=key, limits=family.tau_search)
+    return [tau] if family.shape is None else [tau, replace(family.shape, key=key)]
+
+
+class Dependence:
+    """The parameters of a structure. `by_own` sites are fitted by θ or ρ and not by τ."""
+
+    def __init__(self, structure: Structure, panel: Panel, by_own: Collection[Site] = ()) -> None:
+        self.structure, self.families, self.by_own = structure, structure.families, by_own
+        self.pooled = structure.vine.stationary == "partial"
+        self._panel = panel
+        regressed = structure.vine.tau is not None and any(s.tree == 1 for s in self.families)
+        self.regression = TauRegression(panel) if regressed else None
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The free parameters, tree by tree."""
+        return tuple(p for parameters in self.by_tree.values() for p in parameters)
+
+    @cached_property
+    def by_tree(self) -> dict[int, list[Parameter]]:
+        """The free parameters of each tree that has any."""
+        trees: dict[int, list[Parameter]] = {}
+        for site, family in self.families.items():
+            if site.tree not in trees:
+                trees[site.tree] = self._shared_in_tree(site.tree, family)
+            trees[site.tree] += self._of_site(site, family)
+        return trees
+
+    def _shared_in_tree(self, tree: int, family: Rotated) -> list[Parameter]:
+        shared = list(self.regression.parameters) if self.regression and tree == 1 else []
+        if self.pooled:
+            key, prior = Site(tree).key, DefaultPrior("HalfNormal", sigma=0.5)
+            shared.append(fitted_parameters(family, key, "tau_common")[0])
+            shared.append(Parameter("tau_spread", POSITIVE, 0.2, scale=8, prior=prior, key=key))
+        return shared
+
+    def _of_site(self, site: Site, family: Rotated) -> list[Parameter]:
+        tau, *shape = fitted_parameters(family, site.key)
+        if self.pooled:
+            prior = DefaultPrior("Normal", mu=0, sigma=1)
+            return [Parameter("tau_offset", REAL, 0, scale=8, prior=prior, key=site.key), *shape]
+        if site not in self.by_own:
+            return [tau, *shape]
+        starts = family.from_tau(tau.start or 0.3, *(p.start for p in shape))
+        own = [
+            Parameter(name, domain, float(start), scale=2, prior=None, key=site.key)
+            for (name, domain), start in zip(family.parameters.items(), starts, strict=True)
+        ]
+        return [shape[0] if shape and p.name == shape[0].name else p for p in own]
+
+    def _by_family(self, sites: Collection[Site]) -> dict[Rotated, list[Site]]:
+        groups: dict[Rotated, list[Site]] = {}
+        for site in sites:
+            groups.setdefault(self.families[site], []).append(site)
+        return groups
+
+    def with_copula_parameters(self, values: Values) -> Values:
+        """Add to the free values each site's τ and the parameters of its family."""
+        if self.pooled:
+            values = values.extended(self._pooled_taus(values))
+        parts: list[_Part] = []
+        for family, sites in self._by_family(
+            [s for s in self.families if s not in self.by_own]
+        ).items():
+            names = [p.name for p in fitted_parameters(family)]
+            own = family.from_tau(*(values[_labels(name, sites)] for name in names))
+            named = zip(family.parameters, own, strict=True)
+            parts += [(_labels(name, sites), value) for name, value in named if name not in names]
+        for family, sites in self._by_family(self.by_own).items():
+            parts.append((_labels("tau", sites), family.tau(*_own(values, family, sites))))
+        return values.extended(parts)
+
+    def _pooled_taus(self, values: Values) -> Iterator[_Part]:
+        for family, sites in self._by_family(self.families).items():
+            trees = [Site(site.tree) for site in sites]
+            by = values[_labels("tau_spread", trees)] * values[_labels("tau_offset", sites)]
+            yield _labels("tau", sites), shifted(family, values[_labels("tau_common", trees)], by)
+
+    def with_tails(self, values: Values) -> Values:
+        """Add the tail coefficients to values that have the copula parameters."""
+        return values.extended(
+            (_labels(name, sites), tail)
+            for family, sites in self._by_family(self.families).items()
+            for name, tail in zip(TAILS, family.tails(*_own(values, family, sites)), strict=True)
+        )
+
+    def reported(self) -> list[Label]:
+        """Return the labels of all of the above, in the order in which users read them."""
+        shared = [p.label for p in self.parameters if p.name.startswith("tau_")]
+        per_site = [
+            Label(name, site.key)
+            for site, family in self.families.items()
+            for name in dict.fromkeys(
+                [
+                    "tau",
+                    *family.parameters,
+                    *(p.name for p in self._of_site(site, family)),
+                    *family.tail_names,
+                ]
+            )
+        ]
+        return list(dict.fromkeys(per_site + shared))
+
+    def _regressed(self, values: Values, site: Site, design: np.ndarray) -> Sequence[Tensor]:
+        assert self.regression is not None
+        family = self.families[site]
+        tau, *shape = (values[[p.label]] for p in fitted_parameters(family, site.key))
+        return family.from_tau(shifted(family, tau, self.regression.shift(values, design)), *shape)
+
+    def pieces(self, values: Values, cells: Cells) -> list[tuple[Site, Piece]]:
+        """Return the vine on the fitted subjects' `cells`, given the copula parameters."""
+        pieces = []
+        for site, family in self.families.items():
+            for edge in site.edges(cells.n_visits):
+                subjects = site.subjects(edge, cells)
+                if not (n := len(subjects)):
+                    continue
+                if self.regression and site.tree == 1:
+                    own = self._regressed(
+                        values, site, self.regression.rows(self._panel, subjects, edge)
+                    )
+                    arguments = [Argument(vector, n, np.arange(n)) for vector in own]
+                else:
+                    places = values.places(Label(name, site.key) for name in family.parameters)
+                    arguments = [Argument(values.vector, len(values.labels), k) for k in places]
+                pieces.append((site, Piece(edge, subjects, family, arguments)))
+        return pieces
+
+    def pairs(
+        self,
+        values: Values,
+        panel: Panel,
+        subjects: np.ndarray,
+        visits: range,
+        length: int | None = None,
+    ) -> dict[Edge, Pair]:
+        """Return the pair-copulas among `visits` (from one) for some subjects of any panel.
+
+        Parameters have a last axis that runs over the subjects, or has length one. `length` is
+        the subjects' eventual number of visits, for vines that differ by length.
+        """
+        pairs = {}
+        for site, family in self.families.items():
+            if site.length not in (None, length):
+                continue
+            own: Sequence[Tensor] = _own(values, family, [site])
+            for edge in site.edges(visits.stop - 1):
+                if edge[0] >= visits.start:
+                    if self.regression and site.tree == 1:
+                        own = self._regressed(
+                            values, site, self.regression.rows(panel, subjects, edge)
+                        )
+                    pairs[edge] = Pair(family, own)
+        return pairs
+
+    def bic_penalty(self, cells: Cells) -> float:
+        """Weight each parameter by the subjects who inform it."""
+        penalty = sum(
+            len(f.parameters) * np.log(s.n_subjects(cells)) for s, f in self.families.items()
+        )
+        if self.regression:
+            first_tree = [s for s in self.families if s.tree == 1]
+            informing = [s.subjects(e, cells) for s in first_tree for e in s.edges(cells.n_visits)]
+            penalty += len(self.regression.parameters) * np.log(
+                len(np.unique(np.concatenate(informing)))
+            )
+        return float(penalty)
+
+
+def _labels(name: str, sites: Collection[Site]) -> list[Label]:
+    return [Label(name, site.key) for site in sites]
+
+
+def _own(values: Values, family: Rotated, sites: Collection[Site]) -> list[Tensor]:
+    return [values[_labels(name, sites)] for name in family.parameters]
