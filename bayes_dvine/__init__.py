@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 from bayes_dvine.errors import DataError, DataWarning, FitWarning, SpecError
 
 if TYPE_CHECKING:
+    from bayes_dvine.copulas.pair import PairCopula
     from bayes_dvine.data.files.read import read_table
     from bayes_dvine.data.wide import wide_to_long
     from bayes_dvine.margins.spec import Margin
     from bayes_dvine.models.dvine import DVineModel
+    from bayes_dvine.models.dvine_copula import DVineCopula
     from bayes_dvine.results.fit import Fit, adjusted_bic
     from bayes_dvine.vine.spec import Vine
 
@@ -17,9 +19,11 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that importing the package does not wait for PyMC.
 _HOMES: dict[str, str] = {
+    "DVineCopula": "models.dvine_copula",
     "DVineModel": "models.dvine",
     "Fit": "results.fit",
     "Margin": "margins.spec",
+    "PairCopula": "copulas.pair",
     "Vine": "vine.spec",
     "adjusted_bic": "results.fit",
     "read_table": "data.files.read",
@@ -28,12 +32,14 @@ _HOMES: dict[str, str] = {
 _SUBMODULES = ("datasets",)
 
 __all__ = [
+    "DVineCopula",
     "DVineModel",
     "DataError",
     "DataWarning",
     "Fit",
     "FitWarning",
     "Margin",
+    "PairCopula",
     "SpecError",
     "Vine",
     "adjusted_bic",
