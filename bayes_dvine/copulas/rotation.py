@@ -34,10 +34,6 @@ class Rotated:
         self.hinv1 = Kernel(partial(self._given_first, "hinv"))
         self.hfunc2 = Kernel(partial(self._given_second, "hfunc"))
         self.hinv2 = Kernel(partial(self._given_second, "hinv"))
-        self.tau = Kernel(lambda *parameters: self._sign * family.kernels["tau"](*parameters))
-        self.from_tau = Kernel(
-            lambda tau, *shape: family.kernels["from_tau"](self._sign * tau, *shape)
-        )
         self.tails = Kernel(self._tails)
         #: The log-density with the h-functions that the next tree wants: `edge[h1, h2]`.
         self.edge = {
@@ -65,6 +61,16 @@ class Rotated:
         typical = self.from_tau(self._sign / 2, *([self.shape.start] if self.shape else []))
         tails = self.tails(*typical) if typical else (0, 0)
         return tuple(name for name, tail in zip(TAILS, tails, strict=True) if tail)
+
+    # The next two may hold long quadratures, so the rotations share one program for each.
+    def tau(self, *parameters: Tensor) -> Tensor:
+        """Return Kendall's τ."""
+        tau = self.family.kernels["tau"](*parameters)
+        return tau if self._sign > 0 else -tau
+
+    def from_tau(self, tau: Tensor, *shape: Tensor) -> tuple[Tensor, ...]:
+        """Return the parameters with this τ and shape."""
+        return self.family.kernels["from_tau"](tau if self._sign > 0 else -tau, *shape)
 
     def _logpdf(self, u: Tensor, v: Tensor, *parameters: Tensor) -> Tensor:
         return self._base.kernels["logpdf"](self._signs[0] * u, self._signs[1] * v, *parameters)

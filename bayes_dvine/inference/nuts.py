@@ -39,7 +39,7 @@ class Settings:
     """The options of `fit("nuts")`, which mean what they do in `pm.sample`."""
 
     draws: int = 1000
-    tune: int = 500
+    tune: int = 400
     chains: int = 4
     cores: int | None = None
     target_accept: float = 0.85
@@ -100,21 +100,18 @@ def _with_nutpie(
     likelihood: Likelihood, start: np.ndarray, settings: Settings, seed: int, progress: bool
 ) -> Draws:
     import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
+
+    from bayes_dvine.inference.nutpie_target import target
 
     with step("Finding the shape of the posterior"):
         posterior = Unconstrained(likelihood, start)
     size = posterior.size
-    compiled = from_pyfunc(
-        size,
-        posterior.density,
-        lambda *_: lambda z: {"z": z.copy()},
-        [np.dtype(float)],
-        [(size,)],
-        ["z"],
-        # Twice the posterior's own spread, so that R-hat can notice chains that do not meet.
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, size),
-    )
+
+    def initial_point(seed: int) -> np.ndarray:
+        # Wider than the posterior itself, so that R-hat can notice chains that do not meet.
+        return np.random.default_rng(seed).uniform(-2, 2, size)
+
+    compiled = target(posterior.density(), size, settings.n_cores, initial_point)
     if progress:
         print(f"Sampling {settings.chains} chains of {settings.draws:,} draws …", file=sys.stderr)
     began = time.perf_counter()

@@ -1,6 +1,6 @@
 """The posterior in coordinates that NUTS finds easy: unbounded, and close to standard normal."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,8 +10,9 @@ from bayes_dvine.errors import SpecError
 from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.inference.optimise import leaning_basis
 from bayes_dvine.numerics import Tensor
+from bayes_dvine.numerics.arrays import concatenate
 from bayes_dvine.numerics.engine.kernel import Kernel
-from bayes_dvine.numerics.function import function_of, vector_of
+from bayes_dvine.numerics.function import Function, function_of, vector_of
 from bayes_dvine.parameters.parameter import Parameter, Values
 from bayes_dvine.parameters.priors import log_prior
 
@@ -53,23 +54,18 @@ class Unconstrained:
         parameters = likelihood.parameters
         n_dense = len(parameters) - likelihood.n_latent
         self._ends = np.array([p.domain[:2] for p in parameters], dtype=float).T
-        x = vector_of(len(parameters))
-        vector, log_jacobian = constrain(x, *self._ends)
+        self.size, self._n_dense = len(parameters), n_dense
+        z, centre, basis = self._inputs = vector_of(self.size), pt.dvector(), pt.dmatrix()
+        vector, log_jacobian = constrain(self._affine(z, centre, basis), *self._ends)
         values = Values(likelihood.labels, vector)
         loglik = likelihood.subject_loglik(values, likelihood.panel.y).sum()
-        self._density = function_of(x, loglik + log_prior(parameters, values) + log_jacobian.sum())
-        self.size, self._n_dense = len(parameters), n_dense
+        self._graph = loglik + log_prior(parameters, values) + log_jacobian.sum()
         self._centre = np.array(
             [
                 _unconstrain(v, *ends)
                 for v, ends in zip(inside(parameters, start), self._ends.T, strict=True)
             ]
         )
-        if not np.isfinite(self._density(self._centre)).all():
-            raise SpecError(
-                "The posterior density is zero at the two-stage estimates. Check that each prior "
-                "is on the scale of its parameter."
-            )
         bounded = np.isfinite(self._ends).any(axis=0)[:n_dense]
         scales = np.where(bounded, 3.0, [p.scale for p in parameters[:n_dense]])
         self._basis = leaning_basis(
@@ -77,42 +73,35 @@ class Unconstrained:
         )
         self._whiten(np.array([p.name == "tau_spread" for p in parameters]))
 
-    def point(self, z: np.ndarray) -> np.ndarray:
-        """Return the unconstrained parameters at z, which may have a row per draw."""
+    def _affine(self, z: Tensor, centre: Tensor, basis: Tensor) -> Tensor:
         k = self._n_dense
-        return self._centre + np.concatenate([z[..., :k] @ self._basis.T, z[..., k:]], axis=-1)
+        return centre + concatenate([z[..., :k].dot(basis.T), z[..., k:]])
 
     def values(self, z: np.ndarray) -> np.ndarray:
-        """Return the parameters on the user's scale."""
-        return constrain(self.point(z), *self._ends)[0]
+        """Return the parameters on the user's scale; z may have a row per draw."""
+        return constrain(self._affine(z, self._centre, self._basis), *self._ends)[0]
 
-    def density(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        """Return a function for one thread, from z to the log-density and its gradient."""
-        pullback, k = self._density.copy().pullback, self._n_dense
-        basis, centre = self._basis, self._centre
-
-        def dense(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = pullback(centre + basis.dot(z))
-            return value.item(), gradient.dot(basis)
-
-        def with_latents(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = pullback(self.point(z))
-            gradient[:k] = gradient[:k].dot(basis)
-            return value.item(), gradient
-
-        return dense if k == self.size else with_latents
+    def density(self) -> Function:
+        """Return the log-density as a function of z."""
+        z, centre, basis = self._inputs
+        return function_of(z, self._graph, {centre: self._centre, basis: self._basis})
 
     def _whiten(self, fixed: np.ndarray) -> None:
         """Move the centre to the mode, and scale by the curvature there."""
-        density, k = self.density(), self._n_dense
+        density, k = self.density().pullback, self._n_dense
 
         def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = density(z)
-            if not np.isfinite(value + gradient.sum()):
+            if not np.isfinite(value.item() + gradient.sum()):
                 return -height + 1e3 * (1 + z @ z), 2e3 * z
-            return -value, -np.where(fixed, 0, gradient)
+            return -value.item(), -np.where(fixed, 0, gradient)
 
-        height = density(np.zeros(self.size))[0]
+        height = density(np.zeros(self.size))[0].item()
+        if not np.isfinite(height):
+            raise SpecError(
+                "The posterior density is zero at the starting estimates. Check that each prior is "
+                "on the scale of its parameter."
+            )
         with np.errstate(all="ignore"):
             mode = minimize(
                 loss,
@@ -126,7 +115,7 @@ class Unconstrained:
                 np.array([density(mode + h)[1][:k] - density(mode - h)[1][:k] for h in steps])
                 / 2e-3
             )
-        self._centre = self.point(mode)
+        self._centre = self._affine(mode, self._centre, self._basis)
         if np.isfinite(hessian).all():
             sizes, directions = np.linalg.eigh(-(hessian + hessian.T) / 2)
             # No direction is taken to be much wider than a prior on a logit is.

@@ -77,6 +77,17 @@ class Taped:
         """Return the same function for another thread."""
         return Taped(self._tape._replace(memory=self._tape.memory.copy()))
 
+    @property
+    def n_calls(self) -> int:
+        """How many of the machine's calls give the output and its gradient."""
+        return self._tape.n_calls
+
+    def addresses(self) -> list[int]:
+        """Return where code, memory, registers, input, output and the gradient of its sum are."""
+        self._weights[:] = 1
+        vectors = self._input, self._output, self._gradient
+        return [*self._pointers, *(vector.ctypes.data for vector in vectors)]
+
     def __reduce__(self) -> tuple:
         return Taped, (self._tape,)  # The pointers mean nothing in another process.
 

@@ -4,19 +4,14 @@ from collections.abc import Callable
 from hashlib import sha256
 from typing import Any
 
-import llvmlite.binding as llvm
 import numpy as np
-from numba import types
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch import basic as numba_backend
 
 from bayes_dvine.numerics.engine import machine
 from bayes_dvine.numerics.engine.assembly import Call, assemble, link
 from bayes_dvine.numerics.engine.kernel import Fused
-
-# Calling the machine by name, and not by address, lets Numba keep its callers on disk.
-_SYMBOL = "bayes_dvine_machine"
-_machine = types.ExternalFunction(_SYMBOL, types.void(*[types.intp] * 5))
+from bayes_dvine.numerics.engine.machine import call_by_name
 
 
 @numba_backend.numba_njit
@@ -33,7 +28,7 @@ def _run_on_rows(template: np.ndarray, n_registers: int, table: np.ndarray) -> N
     for row in range(len(table)):
         code[code[3] + row * machine.OPERAND_WORDS + 1] = row * n
     start = np.intp(registers.ctypes.data)
-    _machine(np.intp(code.ctypes.data), np.intp(table.ctypes.data), start + -start % 64, 0, 1)
+    call_by_name(np.intp(code.ctypes.data), np.intp(table.ctypes.data), start + -start % 64, 0, 1)
     _keep(code, registers)
 
 
@@ -45,7 +40,7 @@ def _keep(code: np.ndarray, registers: np.ndarray) -> None:
 
 @numba_backend.register_funcify_and_cache_key(Fused)
 def _for_numba(op: Fused, node: Any, **_: Any) -> tuple[Callable[..., Any], str]:
-    llvm.add_symbol(_SYMBOL, machine.address())
+    machine.register_name()
     routine, n_in, n_out = assemble(op.program), len(node.inputs), len(node.outputs)
     template = link([Call(routine, 0, [range(2)] * (n_in + n_out))])
     names, ndim = [f"x{k}" for k in range(n_in)], node.outputs[0].ndim

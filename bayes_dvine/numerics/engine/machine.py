@@ -11,6 +11,7 @@ from enum import IntEnum, auto
 from functools import cache
 from typing import Any
 
+import llvmlite.binding as llvm
 import numpy as np
 from numba import cfunc, njit, types
 
@@ -26,6 +27,8 @@ INDEXED = -1 << 62
 
 class Op(IntEnum):
     """What an instruction does."""
+
+    __hash__ = int.__hash__  # Enum's own is slow enough to show when programs are built.
 
     LOAD = auto()
     STORE = auto()
@@ -218,9 +221,13 @@ def _compiled() -> Any:
         return cfunc(SIGNATURE, cache=True, fastmath={"contract"}, error_model="numpy")(_run)
 
 
-def address() -> int:
-    """Return where the compiled machine is in memory."""
-    return _compiled().address
+# Compiled code that calls the machine by name, and not by address, can be kept on disk.
+call_by_name = types.ExternalFunction("bayes_dvine_machine", types.void(*[types.intp] * 5))
+
+
+def register_name() -> None:
+    """Make `call_by_name` work in this process."""
+    llvm.add_symbol(call_by_name.symbol, _compiled().address)
 
 
 @cache
@@ -230,7 +237,7 @@ def runner() -> Callable[[int, int, int, int, int], None]:
     It releases the interpreter's lock, so threads with their own memory run side by side.
     """
     pointer, integer = ctypes.c_void_p, ctypes.c_int64
-    return ctypes.CFUNCTYPE(None, pointer, pointer, pointer, integer, integer)(address())
+    return ctypes.CFUNCTYPE(None, pointer, pointer, pointer, integer, integer)(_compiled().address)
 
 
 def new_registers(count: int) -> np.ndarray:

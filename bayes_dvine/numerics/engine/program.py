@@ -15,6 +15,8 @@ from bayes_dvine.numerics.engine.machine import Op
 class Marker(Enum):
     """Nodes that shape a program or its derivative but are not single instructions."""
 
+    __hash__ = object.__hash__
+
     INPUT = auto()  # detail: its position
     DETACH = auto()  # its argument, with no derivative
     SLOPE = auto()  # (value, x, slope): the value, whose derivative in x gains the slope
@@ -118,7 +120,9 @@ class Builder:
         values = [self.number(arg) for arg in args]
         if values and (simpler := self._simplify(op, values, detail)) is not None:
             return simpler
-        node = Node(op, tuple(value.index for value in values), detail)
+        return self._intern(Node(op, tuple([value.index for value in values]), detail))
+
+    def _intern(self, node: Node) -> Value:
         index = self._known.setdefault(node, len(self.nodes))
         if index == len(self.nodes):
             self.nodes.append(node)
@@ -165,11 +169,16 @@ class Builder:
     def replay(self, program: Program, inputs: Sequence[Value]) -> list[Value]:
         """Copy another program in, and return the value of each of its nodes."""
         values: list[Value] = []
+        may_fold = any(self.nodes[x.index].op in (Op.CONSTANT, Op.AFFINE) for x in inputs)
         for op, args, detail in program.nodes:
             if op is Marker.INPUT:
                 values.append(inputs[detail])
+            elif may_fold:
+                values.append(self.add(op, *[values[k] for k in args], detail=detail))
             else:
-                values.append(self.add(op, *(values[k] for k in args), detail=detail))
+                values.append(
+                    self._intern(Node(op, tuple([values[k].index for k in args]), detail))
+                )
         return values
 
     def finish(self, outputs: Sequence[Value]) -> Program:
@@ -180,7 +189,9 @@ class Builder:
                 needed.update(self.nodes[index].args)
         place = {old: new for new, old in enumerate(sorted(needed))}
         nodes = (self.nodes[old] for old in place)
-        kept = tuple(Node(op, tuple(place[k] for k in args), detail) for op, args, detail in nodes)
+        kept = tuple(
+            Node(op, tuple([place[k] for k in args]), detail) for op, args, detail in nodes
+        )
         return Program(self._n_inputs, kept, tuple(place[value.index] for value in outputs))
 
 

@@ -247,9 +247,10 @@ class _Recorder:
             return Slots(arg.addresses[index]) if isinstance(arg, Slots) else arg[index]
 
         terms = _shape(right)[0]
-        if not 0 < terms <= _LONGEST_INLINE_SUM:
-            raise Unsupported(f"a product over {terms} terms")
         pad = (None,) * (len(_shape(right)) - 1)
+        if not 0 < terms <= _LONGEST_INLINE_SUM:
+            (products,) = self.map(_sum_of_products(1), [part(left, (..., *pad)), right])
+            return self._sum(products, (len(_shape(left)) - 1,))
         columns = [part(left, (..., k, *pad)) for k in range(terms)]
         rows = [part(right, (k, ...)) for k in range(terms)]
         return self.map(_sum_of_products(terms), columns + rows)[0]
