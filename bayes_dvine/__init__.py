@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from bayes_dvine.margins.spec import Margin
     from bayes_dvine.models.dvine import DVineModel
     from bayes_dvine.models.dvine_copula import DVineCopula
+    from bayes_dvine.models.lmm import LMM
     from bayes_dvine.results.fit import Fit, adjusted_bic
+    from bayes_dvine.storage.loading import load
     from bayes_dvine.vine.spec import Vine
 
 __version__ = "0.1.0"
@@ -22,16 +24,19 @@ _HOMES: dict[str, str] = {
     "DVineCopula": "models.dvine_copula",
     "DVineModel": "models.dvine",
     "Fit": "results.fit",
+    "LMM": "models.lmm",
     "Margin": "margins.spec",
     "PairCopula": "copulas.pair",
     "Vine": "vine.spec",
     "adjusted_bic": "results.fit",
+    "load": "storage.loading",
     "read_table": "data.files.read",
     "wide_to_long": "data.wide",
 }
 _SUBMODULES = ("datasets",)
 
 __all__ = [
+    "LMM",
     "DVineCopula",
     "DVineModel",
     "DataError",
@@ -43,6 +48,7 @@ __all__ = [
     "SpecError",
     "Vine",
     "adjusted_bic",
+    "load",
     "read_table",
     "wide_to_long",
 ]

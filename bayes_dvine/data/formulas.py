@@ -6,6 +6,8 @@ import os
 import re
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from importlib import import_module
 from types import ModuleType
@@ -49,12 +51,27 @@ class Context(Mapping[str, Any]):
         return Context, (values, tuple(modules.items()))
 
 
+_stated: ContextVar[Mapping[str, Any] | None] = ContextVar("stated", default=None)
+
+
+@contextmanager
+def formula_context(names: Mapping[str, Any]) -> Iterator[None]:
+    """Let models built inside the block see these names, and none of the caller's."""
+    token = _stated.set(names)
+    try:
+        yield
+    finally:
+        _stated.reset(token)
+
+
 def caller_context() -> Mapping[str, Any]:
     """Return a view of the names at the user's call into the package.
 
     Nothing is copied. Hand it to `Panel.build`, which keeps what its formulas use as
     `panel.context`, and do not store it.
     """
+    if (stated := _stated.get()) is not None:
+        return stated
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):

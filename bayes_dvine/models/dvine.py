@@ -19,6 +19,7 @@ from bayes_dvine.margins.spec import Margin, extra_formulas, set_up
 from bayes_dvine.models.checks import check_column_names, held_margins, warn_of_ties
 from bayes_dvine.models.fitting import NUTS_OPTIONS, announced, check_options, sample_posterior
 from bayes_dvine.progress import showing, step
+from bayes_dvine.results.display import Displayed, View, model_view
 from bayes_dvine.results.fit import Fit
 from bayes_dvine.results.fitted_vine import FittedVine
 from bayes_dvine.results.point import PointFit
@@ -37,7 +38,7 @@ METHODS = {
 SEARCHES = ("sequential", "exhaustive")
 
 
-class DVineModel:
+class DVineModel(Displayed):
     """Regression margins joined by a D-vine copula over each subject's visits.
 
     Parameters
@@ -132,6 +133,9 @@ class DVineModel:
         twin._take(data, self._panel.layout)
         return twin
 
+    def _view(self) -> View:
+        return model_view(self)
+
     @cached_property
     def pymc(self) -> Any:
         """The `pm.Model`, after default selection: named dimensions, and one observed variable."""
@@ -155,7 +159,7 @@ class DVineModel:
         progress : bool
             Whether to show a progress bar, and say what slow steps are doing.
         **options
-            For `"nuts"`: `draws` (1000), `tune` (500), `chains` (4), `cores`, `target_accept`
+            For `"nuts"`: `draws` (1000), `tune` (400), `chains` (4), `cores`, `target_accept`
             (0.85) and `nuts_sampler` (`"nutpie"`, `"pymc"` or `"numpyro"`), as in `pm.sample`.
             For `"sequential"` and `"mle"`: `margins_from`, a fit at whose values the margins are
             held. For `"mle"`: `search="exhaustive"`, to fit every combination of the candidates.

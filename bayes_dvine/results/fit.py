@@ -1,8 +1,10 @@
 """What every fit has, whatever the model and the method."""
 
-from abc import ABC, abstractmethod
+import os
+from abc import abstractmethod
 from functools import cached_property
 from html import escape
+from importlib import import_module
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,10 +13,20 @@ import pandas as pd
 from bayes_dvine.errors import SpecError, suggest
 from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.parameters.parameter import Label, Values
+from bayes_dvine.results.display import Displayed, View, fit_view
 
 WEIGHTINGS = ("subjects", "measurements")
 # Reported in `edges` or in the posterior, but not among the parameters.
-_NOT_PARAMETERS = ("lambda_lower", "lambda_upper", "gap_score", "gap_value", "tau_offset")
+_NOT_PARAMETERS = (
+    "lambda_lower",
+    "lambda_upper",
+    "gap_score",
+    "gap_value",
+    "tau_offset",
+    "effect_sd",
+    "effect_partial",
+    "error_partial",
+)
 
 
 class Fitted(Protocol):
@@ -40,7 +52,7 @@ class Fitted(Protocol):
         """Return sentences on how the data was used."""
 
 
-class Fit(ABC):
+class Fit(Displayed):
     """A fitted model. `DVineModel.fit` and `LMM.fit` return one.
 
     Attributes
@@ -152,6 +164,21 @@ class Fit(ABC):
         table = Summary(self._summary())
         table.attrs["notes"] = self.notes
         return table
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one netCDF file, which `load` and ArviZ read.
+
+        Parameters
+        ----------
+        path : str or path
+            An earlier file there is replaced only once the new one is complete. The file holds
+            the columns of your data that the model uses, subject ids included.
+        """
+        # The format covers the models too, so it lives above them.
+        import_module("bayes_dvine.storage.saving").save(self, path)
+
+    def _view(self) -> View:
+        return fit_view(self)
 
 
 class Summary(pd.DataFrame):

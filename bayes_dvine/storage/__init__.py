@@ -1,0 +1,1 @@
+"""Fits in netCDF files. docs/saving.md specifies the format."""
