@@ -1,0 +1,51 @@
+"""Correlation matrices and partial correlations, each from the other."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_dvine.numerics import Tensor
+from bayes_dvine.numerics.arrays import concatenate
+from bayes_dvine.numerics.interval import Interval
+from bayes_dvine.parameters.parameter import DefaultPrior, Label, Parameter
+
+CORRELATIONS = Interval(-1, 1)
+
+
+def correlation_parameter(label: Label, start: float, domain: Interval = CORRELATIONS) -> Parameter:
+    """Return a correlation that is uniform over its range before the data is seen."""
+    prior = DefaultPrior("Uniform", lower=domain.low, upper=domain.high)
+    return Parameter(label.name, domain, start, scale=0.8, prior=prior, key=label.key)
+
+
+def pair_labels(name: str, members: Sequence[object]) -> list[Label]:
+    """Label the pairs of `members` in the order of `np.triu_indices`."""
+    pairs = zip(*np.triu_indices(len(members), 1), strict=True)
+    return [Label(name, f"{members[a]},{members[b]}") for a, b in pairs]
+
+
+def from_partials(partials: Tensor, size: int) -> Tensor:
+    """Return the matrix in which each pair a < b has this correlation given all before a.
+
+    Any values in (-1, 1) give a valid matrix, so optimisers and samplers see a box.
+    """
+    places = 1 - np.tri(size, k=-1, dtype=int).T - np.tri(size, k=-1, dtype=int)
+    places[np.triu_indices(size, 1)] = 2 + np.arange(size * (size - 1) // 2)
+    zero = 0 * partials[..., :1]
+    padded = concatenate([zero, zero + 1, partials])
+    matrix, unexplained = 0, 1
+    for a in range(size):
+        column = padded[..., places[a]] * unexplained**0.5  # of the Cholesky factor
+        matrix = matrix + column[..., :, None] * column[..., None, :]
+        unexplained = unexplained * (1 - padded[..., places[a] * (places[a] > 1)] ** 2)
+    return matrix
+
+
+def edge_correlations(covariance: np.ndarray) -> np.ndarray:
+    """Return, at [..., a, b] for a < b, the correlation of a and b given all between them."""
+    partials = np.zeros_like(covariance)
+    for a in range(covariance.shape[-1] - 1):
+        # The weight of a in each later variable's standardised residual on those from a on.
+        weights = np.linalg.inv(np.linalg.cholesky(covariance[..., a:, a:]))[..., 0]
+        partials[..., a, a + 1 :] = -(weights / np.sqrt(np.cumsum(weights**2, axis=-1)))[..., 1:]
+    return partials

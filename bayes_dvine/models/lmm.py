@@ -1,0 +1,134 @@
+"""The linear mixed model, for comparison with the D-vine model on the same panel."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_dvine.data.formulas import caller_context
+from bayes_dvine.data.panel import Layout, Panel
+from bayes_dvine.errors import SpecError, suggest
+from bayes_dvine.inference.lmm_estimate import estimate_lmm
+from bayes_dvine.inference.lmm_likelihood import LMMLikelihood
+from bayes_dvine.mixed.errors import ERRORS
+from bayes_dvine.models.checks import check_column_names
+from bayes_dvine.models.fitting import NUTS_OPTIONS, announced, check_options, sample_posterior
+from bayes_dvine.progress import showing, step
+from bayes_dvine.results.fit import Fit
+from bayes_dvine.results.fitted_lmm import FittedLMM
+from bayes_dvine.results.point import PointFit
+
+METHODS = {"nuts": NUTS_OPTIONS, "mle": (), "reml": ()}
+
+
+class LMM:
+    """A linear mixed model: normal random effects per subject, and correlated normal errors.
+
+    Parameters
+    ----------
+    formula : str
+        The response and the fixed effects, such as `"np.log(bili) ~ age + years"`.
+    data : DataFrame
+        A long table, with a row per measurement, in any order. A row with an empty response is a
+        missed visit. The likelihood is exact whichever visits are missed.
+    subject : str
+        The column that names the subjects.
+    time : str, optional
+        The column that orders a subject's rows. A row's visit number is its rank.
+    visit : str, optional
+        A column of scheduled visits, so that an absent row is a missed visit. One of `time` and
+        `visit` is needed; with both, `visit` numbers the rows.
+    max_visits : int, optional
+        Later visits are left out.
+    random : str or None
+        The random effects: `"~ 1"` for an intercept, `"~ years"` for an intercept and a slope
+        that may be correlated, or `None` for none.
+    errors : {"iid", "compound_symmetry", "ar1", "exponential", "general"}
+        The correlation of a subject's errors. Distance counts visits, not time.
+
+    Examples
+    --------
+    >>> model = bd.LMM("y ~ age + time", data, subject="id", time="time", errors="ar1")
+    >>> fit = model.fit("reml")
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        subject: str,
+        time: str | None = None,
+        visit: str | None = None,
+        max_visits: int | None = None,
+        random: str | None = "~ 1",
+        errors: str = "iid",
+    ) -> None:
+        if not isinstance(errors, str) or errors not in ERRORS:
+            raise SpecError(f"Unknown structure errors={errors!r}. {suggest(errors, ERRORS)}")
+        if isinstance(random, str) and "|" in random:
+            raise SpecError(
+                f"random={random!r} names a group, but subject= does that, and there is one level "
+                f"of grouping. Write random={random.partition('|')[0].strip(' (')!r}."
+            )
+        self.formula, self.random, self.errors = formula, random, errors
+        self._context = caller_context()
+        self._take(data, Layout(subject, time, visit, max_visits))
+
+    def _take(self, data: Any, layout: Layout) -> None:
+        extra = {} if self.random is None else {"random": self.random}
+        self._panel = Panel.build(self.formula, data, layout, extra=extra, context=self._context)
+        self._context = self._panel.context
+        check_column_names(self._panel)
+        self._likelihood = LMMLikelihood(self._panel, self.errors)
+
+    def _on(self, data: Any) -> "LMM":
+        """Return the same specification on other data."""
+        twin = object.__new__(LMM)
+        for name in ("formula", "random", "errors", "_context"):
+            setattr(twin, name, getattr(self, name))
+        twin._take(data, self._panel.layout)
+        return twin
+
+    @property
+    def _start(self) -> np.ndarray:
+        return np.array([parameter.start for parameter in self._likelihood.parameters])
+
+    @cached_property
+    def pymc(self) -> Any:
+        """The `pm.Model`, with the random effects integrated out and one observed variable."""
+        from bayes_dvine.inference.pymc_model import PymcGraph
+
+        return PymcGraph(self._likelihood, self._start).model
+
+    def fit(
+        self, method: str = "nuts", *, seed: Any = None, progress: bool = True, **options: Any
+    ) -> Fit:
+        """Estimate the fixed effects and the covariance.
+
+        Parameters
+        ----------
+        method : {"nuts", "mle", "reml"}
+            The posterior, the maximum likelihood, or the restricted maximum likelihood.
+        seed : int, optional
+            The same seed gives the same draws.
+        progress : bool
+            Whether to show a progress bar, and say what slow steps are doing.
+        **options
+            For `"nuts"`: `draws`, `tune`, `chains`, `cores`, `target_accept` and `nuts_sampler`,
+            as in `DVineModel.fit`.
+
+        Returns
+        -------
+        Fit
+        """
+        check_options(method, options, METHODS)
+        fitted = FittedLMM(self._likelihood)
+        with showing(progress):
+            if method == "nuts":
+                fit = sample_posterior(self, fitted, self._start, seed, progress, options)
+            else:
+                with step("Maximising the likelihood"):
+                    estimate = estimate_lmm(self._likelihood, restricted=method == "reml")
+                fit = PointFit(self, method, fitted, estimate)
+            return announced(fit)
