@@ -8,8 +8,8 @@ from pathlib import Path
 import xarray as xr
 
 from bayes_dvine import __version__
+from bayes_dvine.atomic import replacing
 from bayes_dvine.errors import DataError, SpecError
-from bayes_dvine.storage.atomic import replacing
 
 FORMAT = 1
 #: The group that `load` reads. The groups beside it are ArviZ's.
