@@ -50,6 +50,8 @@ _BOUND_CAUSES = {
     "tau": "τ near ±1 means that two visits are almost perfectly dependent, as copied values are; "
     "τ near 0, that the family cannot take the sign of the dependence, as a rotation of it can.",
     "nu": "A Student copula with nu = 50 is close to the Gaussian.",
+    "df": "A Student margin with df = 200 is close to the normal.",
+    "skewness": "A skew-normal margin cannot be more skewed; a gamma or log-normal one can.",
     "share": "At either end of `share` a family turns into a simpler one.",
 }
 

@@ -1,60 +1,78 @@
 """What a marginal distribution must state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import special
 
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import Kernel
 from bayes_dvine.numerics.interval import REAL, Interval
-from bayes_dvine.numerics.stable import expit
 from bayes_dvine.parameters.parameter import Parameter
 
 
-class Link(NamedTuple):
-    """Ties a distribution's `mu` to the linear predictor."""
+def unchanged(x: Tensor) -> Tensor:
+    """Return x."""
+    return x
 
-    forward: Callable[[np.ndarray], np.ndarray]
-    inverse: Callable[[Tensor], Tensor]
+
+def as_given(*arguments: Tensor) -> tuple[Tensor, ...]:
+    """Return the arguments."""
+    return arguments
+
+
+def residual_sd(y: np.ndarray, mu: np.ndarray) -> float:
+    """Return the root mean square of the differences."""
+    return float(np.sqrt(np.mean((y - mu) ** 2)))
 
 
 @Kernel
-def exponential(x: Tensor) -> Tensor:
-    """Return exp(x)."""
-    return pt.exp(x)
+def clipped_log(y: Tensor) -> Tensor:
+    """Return log y, and minus infinity for what lies below a positive distribution."""
+    return pt.switch(y <= 0, -np.inf, pt.log(y))
 
 
-LINKS = {
-    "identity": Link(lambda mu: mu, lambda eta: eta),
-    "log": Link(np.log, exponential),
-    "logit": Link(special.logit, expit),
-}
-
-
-def _unchanged(y: np.ndarray) -> np.ndarray:
-    return y
-
-
-def _residual_sd(y: np.ndarray, mu: np.ndarray) -> float:
-    return float(np.sqrt(np.mean((y - mu) ** 2)))
+@Kernel
+def positive_exp(x: Tensor) -> Tensor:
+    """Return exp(x), kept from rounding to zero, where a draw would be outside the support."""
+    return pt.exp(pt.switch(x < -700, -700, x))
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """Three kernels that take a point, then `mu`, `sigma` and the values of `shapes`."""
+    """Three kernels that take a point and then PyMC's arguments, and their use in a regression."""
 
     name: str
     logpdf: Kernel
     logit: Kernel  # of the distribution function
     quantile: Kernel  # takes a logit
+    _: KW_ONLY
+    #: Gives the kernels' arguments from `mu`, `sigma` and the values of `shapes`.
+    arguments: Callable[..., tuple[Tensor, ...]] = as_given
     support: Interval = REAL
+    mu_range: Interval = REAL
     links: tuple[str, ...] = ("identity", "log")  # the default comes first
+    has_sigma: bool = True
     shapes: tuple[Parameter, ...] = ()
     #: Puts a response on the scale of `mu`, for starting values and the width of priors.
-    on_mu_scale: Callable[[np.ndarray], np.ndarray] = _unchanged
-    #: Guesses `sigma` from responses on that scale and their fitted `mu`.
-    rough_sigma: Callable[[np.ndarray, np.ndarray], float] = _residual_sd
+    on_mu_scale: Callable[[np.ndarray], np.ndarray] = unchanged
+    #: Guesses `sigma` from responses on that scale and their fitted `mu`; None if nobody knows how.
+    rough_sigma: Callable[[np.ndarray, np.ndarray], float] | None = residual_sd
+
+
+class AtCells(NamedTuple):
+    """A distribution with its kernels' arguments at some cells."""
+
+    distribution: Distribution
+    arguments: tuple[Tensor, ...]
+
+    def logpdf(self, y: Tensor) -> Tensor:
+        return self.distribution.logpdf(y, *self.arguments)
+
+    def logit(self, y: Tensor) -> Tensor:
+        return self.distribution.logit(y, *self.arguments)
+
+    def quantile(self, logit: Tensor) -> Tensor:
+        return self.distribution.quantile(logit, *self.arguments)

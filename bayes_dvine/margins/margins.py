@@ -29,11 +29,16 @@ class Margins(Protocol):
     parameters: Sequence[Parameter]
     #: Such as "gamma (log link)". Margins of one kind give their parameters the same meaning.
     kind: str
+    #: If not, `logpdf` is zero: the likelihood is the copula's alone, and compares with no other.
+    has_density: bool
 
     def at(
         self, values: Values, panel: Panel, subjects: np.ndarray, visits: np.ndarray
     ) -> CellMargins:
         """Return the margins of these cells (visits from zero), of this panel or a new one."""
+
+    def check(self, panel: Panel) -> None:
+        """Refuse a panel, such as one for prediction, with responses that these cannot give."""
 
     def bic_penalty(self, shared: str) -> float:
         """Return the margins' part of the penalty of the adjusted BIC."""

@@ -1,16 +1,20 @@
 """A distribution whose location, and perhaps scale, follow a design."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from bayes_dvine.data.columns import name_rows
 from bayes_dvine.data.panel import Panel
 from bayes_dvine.errors import DataError
-from bayes_dvine.margins.distribution import LINKS, Distribution, exponential
+from bayes_dvine.margins.distribution import AtCells, Distribution
+from bayes_dvine.margins.links import LINKS, exponential
 from bayes_dvine.margins.penalty import constant_penalty, design_penalty
+from bayes_dvine.margins.start import rough_fit
+from bayes_dvine.margins.support import check_support
 from bayes_dvine.numerics import Tensor
-from bayes_dvine.numerics.interval import POSITIVE
+from bayes_dvine.numerics.arrays import is_symbolic
+from bayes_dvine.numerics.interval import POSITIVE, REAL
 from bayes_dvine.parameters.parameter import (
     PRIOR_WIDTH,
     DefaultPrior,
@@ -23,24 +27,13 @@ from bayes_dvine.parameters.parameter import (
 SIGMA = Label("sigma")
 
 
-class _AtCells(NamedTuple):
-    distribution: Distribution
-    arguments: tuple[Tensor, ...]
-
-    def logpdf(self, y: Tensor) -> Tensor:
-        return self.distribution.logpdf(y, *self.arguments)
-
-    def logit(self, y: Tensor) -> Tensor:
-        return self.distribution.logit(y, *self.arguments)
-
-    def quantile(self, logit: Tensor) -> Tensor:
-        return self.distribution.quantile(logit, *self.arguments)
-
-
 class Regression:
     """Margins from the panel's "mean" design and, if it has one, its "scale" design."""
 
+    has_density = True
+
     def __init__(self, distribution: Distribution, link: str, panel: Panel) -> None:
+        check_support(distribution, panel, fitting=True)
         self.distribution, self.link, self._panel = distribution, link, panel
         self.kind = f"{distribution.name} ({link} link)"
         self.mean_labels = [Label(column) for column in panel.designs["mean"].columns]
@@ -49,55 +42,59 @@ class Regression:
         self.parameters: Sequence[Parameter] = (*self._location_and_scale(), *distribution.shapes)
 
     def _location_and_scale(self) -> list[Parameter]:
-        panel, link = self._panel, LINKS[self.link]
-        y, design = (
-            self.distribution.on_mu_scale(panel.y[panel.observed]),
-            panel.matrix("mean")[panel.observed],
-        )
-        with np.errstate(all="ignore"):
-            linear = link.forward(y)
-        if not (usable := np.isfinite(linear)).all():
-            # A normal response under a log link may dip below zero; its mean may not.
-            if not usable.any():
-                raise DataError(f"No value of {panel.response} suits the {self.link} link.")
-            linear = np.where(usable, linear, linear[usable].min())
-        basis = np.linalg.qr(design)[0]
-        fitted = basis @ (basis.T @ linear)
-        noise = float(np.sqrt(np.mean((linear - fitted) ** 2)))
-        if noise <= 1e-10 * linear.std():
-            raise DataError(
-                f"The covariates give {panel.response} exactly, which leaves nothing to model. "
-                "Take the response, or its copy, out of the formula's right side."
-            )
+        panel = self._panel
+        rough = rough_fit(self.distribution, self.link, panel)
         location = coefficients(
-            self.mean_labels, design, linear, mean=linear.mean(), spread=linear.std(), noise=noise
+            self.mean_labels,
+            panel.matrix("mean")[panel.observed],
+            rough.fitted,
+            mean=rough.response.mean(),
+            spread=rough.response.std(),
+            noise=rough.noise,
         )
-        sigma = self.distribution.rough_sigma(y, link.inverse(fitted))
+        if not self.distribution.has_sigma:
+            return location
         if self.scale_labels:
-            design, level = panel.matrix("scale")[panel.observed], np.log(sigma)
-            flat = np.full(len(y), level)
+            design, level = panel.matrix("scale")[panel.observed], np.log(rough.sigma)
+            flat = np.full(len(design), level)
             return location + coefficients(
                 self.scale_labels, design, flat, mean=level, spread=0.5, noise=0.7
             )
-        overall = self.distribution.rough_sigma(y, link.inverse(np.full(len(y), linear.mean())))
-        prior = DefaultPrior("HalfNormal", sigma=PRIOR_WIDTH * max(overall, sigma))
-        return [*location, Parameter(SIGMA.name, POSITIVE, start=sigma, scale=0.7, prior=prior)]
+        prior = DefaultPrior(
+            "HalfNormal", sigma=PRIOR_WIDTH * max(rough.overall_sigma, rough.sigma)
+        )
+        return [*location, Parameter(SIGMA.name, POSITIVE, rough.sigma, scale=0.7, prior=prior)]
 
-    def at(
-        self, values: Values, panel: Panel, subjects: np.ndarray, visits: np.ndarray
-    ) -> _AtCells:
+    def at(self, values: Values, panel: Panel, subjects: np.ndarray, visits: np.ndarray) -> AtCells:
         def predictor(name: str, labels: list[Label]) -> Tensor:
             weights, design = values[labels], panel.matrix(name)[subjects, visits].T
             return weights.dot(np.ascontiguousarray(design))
 
         mu = LINKS[self.link].inverse(predictor("mean", self.mean_labels))
-        sigma = (
-            exponential(predictor("scale", self.scale_labels))
-            if self.scale_labels
-            else values[[SIGMA]]
-        )
-        shapes = (values[[shape.label]] for shape in self.distribution.shapes)
-        return _AtCells(self.distribution, (mu, sigma, *shapes))
+        if panel is not self._panel and not is_symbolic(mu):
+            self._check_means(mu, panel, panel.position[subjects, visits])
+        others = [values[[shape.label]] for shape in self.distribution.shapes]
+        if self.scale_labels:
+            others.insert(0, exponential(predictor("scale", self.scale_labels)))
+        elif self.distribution.has_sigma:
+            others.insert(0, values[[SIGMA]])
+        return AtCells(self.distribution, tuple(self.distribution.arguments(mu, *others)))
+
+    def _check_means(self, mu: np.ndarray, panel: Panel, positions: np.ndarray) -> None:
+        """Refuse new rows whose covariates take `mu` out of its range, as some links allow."""
+        allowed = self.distribution.mu_range
+        if allowed == REAL or not mu.size:
+            return
+        outside = ((mu <= allowed.low) | (mu >= allowed.high)).reshape(-1, mu.shape[-1]).any(axis=0)
+        if outside.any():
+            raise DataError(
+                f"The covariates of {name_rows(panel.index[np.unique(positions[outside])])} take "
+                f"the mean of the {self.kind} margin outside {allowed}. Check them, or fit with "
+                f"link={self.distribution.links[0]!r}."
+            )
+
+    def check(self, panel: Panel) -> None:
+        check_support(self.distribution, panel, fitting=False)
 
     def bic_penalty(self, shared: str) -> float:
         panel = self._panel

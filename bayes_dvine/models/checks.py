@@ -1,5 +1,6 @@
 """Checks of a model's data and arguments that need more than the table alone."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,14 @@ _RESERVED = {"chain", "draw", "sigma", "log_sigma", "tau", "share"} | {
 }
 
 
-def check_column_names(panel: Panel) -> None:
-    """Refuse a covariate whose coefficient would have the name of another parameter."""
-    for column in _RESERVED.intersection(panel.designs["mean"].columns):
+def check_column_names(panel: Panel, shapes: Collection[str] = ()) -> None:
+    """Refuse a covariate, or one of the margin's `shapes`, with the name of another parameter."""
+    for shape in _RESERVED.intersection(shapes):
+        raise SpecError(
+            f"The margin's parameter {shape!r} has a name that the posterior uses for something "
+            "else. Give it another, by a function such as lambda mu, sigma, k: ..."
+        )
+    for column in _RESERVED.union(shapes).intersection(panel.designs["mean"].columns):
         raise SpecError(
             f"The covariate {column!r} has a name that the posterior uses for something else. "
             f"Rename the column, or write I({column}) in the formula."

@@ -15,7 +15,7 @@ from bayes_dvine.inference.estimate import optimum, posterior_mode
 from bayes_dvine.inference.exhaustive import Search
 from bayes_dvine.inference.sequential import FirstStage, TwoStage
 from bayes_dvine.inference.vine_likelihood import VineLikelihood
-from bayes_dvine.margins.spec import Margin, extra_formulas, set_up
+from bayes_dvine.margins.spec import Margin, extra_formulas, set_up, shape_names
 from bayes_dvine.models.checks import check_column_names, held_margins, warn_of_ties
 from bayes_dvine.models.fitting import NUTS_OPTIONS, announced, check_options, sample_posterior
 from bayes_dvine.progress import showing, step
@@ -108,7 +108,7 @@ class DVineModel(Displayed):
         self._context = panel.context
         cells = Cells(panel.observed)
         check_fits_panel(self.vine, cells)
-        check_column_names(panel)
+        check_column_names(panel, shape_names(self.margin))
         self._margins = set_up(self.margin, panel)
         slopes = TauRegression(panel).parameters if self.vine.tau is not None else []
         if self.priors:

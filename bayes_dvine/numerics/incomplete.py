@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import pytensor.tensor as pt
 
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import Kernel
 from bayes_dvine.numerics.engine.primitives import iterate, with_slopes
+from bayes_dvine.numerics.normal import score_from_logit
+from bayes_dvine.numerics.roots import solve
 from bayes_dvine.numerics.stable import log_beta, log_from_logit, logit_from_log
 
 MAX_TERMS = 20_000
@@ -30,7 +33,7 @@ def _log_fraction(terms: Callable[..., tuple[Tensor, Tensor]], *args: Tensor) ->
 
 def _shape_slope(log_fraction: Callable[[Tensor], Tensor], shape: Tensor) -> Tensor:
     """Differentiate a fraction, which is smooth and slow in its shape, to about ten digits."""
-    step = SHAPE_STEP * shape
+    step = SHAPE_STEP * shape / pt.sqrt(1 + shape)  # a large shape matters on the scale of its root
     return (log_fraction(shape + step) - log_fraction(shape - step)) / (2 * step)
 
 
@@ -90,3 +93,19 @@ def gamma_logit(log_x: Tensor, a: Tensor) -> Tensor:
     divisor = pt.switch(upper, log_x, pt.log(a))
     tail = logit_from_log(a * log_x - x - pt.gammaln(a) - divisor + fraction)
     return pt.switch(upper, -tail, tail)
+
+
+@Kernel
+def beta_point(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """Invert `beta_logit`."""
+    start = pt.log(a / b) + score_from_logit(x) * pt.sqrt(1 / a + 1 / b)
+    return solve(beta_logit, x, start, a, b)
+
+
+@Kernel
+def gamma_point(x: Tensor, a: Tensor) -> Tensor:
+    """Invert `gamma_logit`."""
+    # Wilson and Hilferty's cube root fails in the lower tail, where the series' first term serves.
+    root = 1 - 1 / (9 * a) + score_from_logit(x) / (3 * pt.sqrt(a))
+    cubed = pt.switch(root > 0, pt.log(a) + 3 * pt.log(root), -np.inf)
+    return solve(gamma_logit, x, pt.maximum(cubed, (log_from_logit(x) + pt.gammaln(a + 1)) / a), a)

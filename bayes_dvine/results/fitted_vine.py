@@ -95,6 +95,11 @@ class FittedVine:
                 else 'gaps="skip" took their unbroken runs as independent'
             )
             notes.append(f"{with_gaps:,} of {len(panel.subjects):,} subjects have gaps; {rule}.")
+        if not self.likelihood.margins.has_density:
+            notes.append(
+                "The margins are empirical: loglik, AIC and BIC are the copula's alone, and not "
+                "comparable with those of other margins. The uncertainty leaves out the ranks' own."
+            )
         if panel.n_cut:
             notes.append(
                 f"{panel.n_cut:,} rows after visit {panel.layout.max_visits} were left out by "

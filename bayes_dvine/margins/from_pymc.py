@@ -1,0 +1,226 @@
+"""PyMC distributions as margins."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.distributions.transforms import _default_transform
+from pymc.distributions.truncated import TruncatedRV
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Constant
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.tensor.random.op import RandomVariable
+
+from bayes_dvine.errors import SpecError
+from bayes_dvine.margins.distribution import AtCells, Distribution
+from bayes_dvine.margins.from_density import Completed, Given
+from bayes_dvine.margins.margins import CellMargins
+from bayes_dvine.margins.registry import DISTRIBUTIONS
+from bayes_dvine.numerics import Tensor
+from bayes_dvine.numerics.engine.kernel import Kernel, as_float_tensor
+
+#: PyMC's distributions for which the package has quicker and more accurate kernels.
+BUILT_IN = {
+    pm.Normal: "normal",
+    pm.StudentT: "student",
+    pm.SkewNormal: "skewnormal",
+    pm.LogNormal: "lognormal",
+    pm.Gamma: "gamma",
+    pm.Weibull: "weibull",
+    pm.Beta: "beta",
+}
+
+#: Makes a `.dist(...)` of one number from scalar arguments.
+Build = Callable[..., Tensor]
+
+
+def cell_margins(
+    dist: Tensor, shape: tuple[int, int], subjects: np.ndarray, visits: np.ndarray
+) -> CellMargins:
+    """Return the margins of some cells, from a `.dist(...)` whose parameters broadcast to `shape`.
+
+    The parameters may be random variables, and may be NaN at other cells. Results are tensors.
+    """
+    require_continuous(dist)
+    if built_in := _built_in(dist):
+        distribution, parameters = built_in, _parameters(dist)
+    else:
+        build, parameters = _taken_apart(dist)
+        distribution = distribution_of(build, len(parameters))
+    gathered = (_at_cells(each, shape, subjects, visits) for each in parameters)
+    return AtCells(distribution, tuple(gathered))
+
+
+def distribution_of(build: Build, n_arguments: int) -> Distribution:
+    """Return the kernels of the distribution that `build` makes, or say why it cannot serve."""
+    y, *arguments = (pt.dscalar() for _ in range(n_arguments + 1))
+    dist = build(*arguments)
+    name = _name(dist)
+    if built_in := _built_in(dist):
+        translate = Kernel(partial(_parameters_of, build))
+        kernels = built_in.logpdf, built_in.logit, built_in.quantile
+        return Distribution(name, *kernels, arguments=translate)
+    for part, graph in {"logp": pm.logp, "logcdf": pm.logcdf}.items():
+        try:
+            value = graph(dist, y)
+        except (NotImplementedError, RuntimeError) as error:
+            raise SpecError(
+                f"PyMC has no {part} for {name}, and a margin needs one. Choose another "
+                f"distribution, or give pm.CustomDist.dist both a logp and a logcdf."
+            ) from error
+        try:
+            pt.grad(value, [y, *arguments], disconnected_inputs="ignore")
+        except (NullTypeGradError, NotImplementedError, MethodNotDefined) as error:
+            raise SpecError(
+                f"The {part} of {name} is not differentiable in the response and every parameter, "
+                f"as a margin's must be. Fix the parameter at fault to a number, or choose another "
+                f"distribution. PyTensor says: {error}"
+            ) from error
+    done = Completed(given_by(build))
+    return Distribution(name, done.logpdf, done.logit, done.quantile)
+
+
+def require_continuous(dist: Any) -> None:
+    """Refuse anything but a continuous PyMC distribution of independent numbers."""
+    node = getattr(dist, "owner", None)
+    if node is None or not isinstance(node.op, MeasurableOp):
+        raise SpecError(
+            f"A margin must be a PyMC distribution such as pm.Logistic.dist(mu, s), not {dist!r}. "
+            "For a transformed one, use pm.CustomDist.dist(..., dist=...)."
+        )
+    if not dist.dtype.startswith("float") or type(node.op).__name__ == "CensoredRV":
+        raise SpecError(
+            f"A margin must be continuous, but {_name(dist)} gives single values a probability. "
+            "Counts and censored responses are not supported."
+        )
+    if getattr(node.op, "ndim_supp", 0):
+        raise SpecError(
+            f"A margin is the distribution of one measurement, but {_name(dist)} is multivariate."
+        )
+
+
+def given_by(build: Build) -> Given:
+    """Return what PyMC states of the distribution that `build` makes."""
+    mapped = (partial(_mapped, build, way) for way in ("forward", "backward", "log_jac_det"))
+    to_line, from_line, log_jacobian = mapped
+    logpdf, logit, centre = (partial(graph, build) for graph in (_logpdf, _logit, _centre))
+    return Given(logpdf, logit, to_line, from_line, log_jacobian, centre)
+
+
+def _logpdf(build: Build, y: Tensor, *arguments: Tensor) -> Tensor:
+    return pm.logp(build(*arguments), y)
+
+
+def _logit(build: Build, y: Tensor, *arguments: Tensor) -> Tensor:
+    dist = build(*arguments)
+    return pm.logcdf(dist, y) - pm.logccdf(dist, y)
+
+
+def _centre(build: Build, *arguments: Tensor) -> Tensor:
+    return as_float_tensor(support_point(build(*arguments)))
+
+
+def _mapped(build: Build, way: str, x: Tensor, *arguments: Tensor) -> Tensor:
+    """Apply a method of the transform by which PyMC would sample the distribution."""
+    dist = build(*arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that a mixture has none, which is no matter here
+        transform = _default_transform(dist.owner.op, dist)
+    if transform is None:
+        return pt.zeros_like(x) if way == "log_jac_det" else x
+    return getattr(transform, way)(x, *dist.owner.inputs)
+
+
+def _name(dist: Tensor) -> str:
+    op = dist.owner.op
+    return getattr(op, "_print_name", [type(op).__name__])[0].removesuffix("RV")
+
+
+def _built_in(dist: Tensor) -> Distribution | None:
+    names = (name for kind, name in BUILT_IN.items() if type(dist.owner.op) is kind.rv_type)
+    return DISTRIBUTIONS.get(next(names, ""))
+
+
+def _parameters(dist: Tensor) -> list[Tensor]:
+    return list(dist.owner.op.dist_params(dist.owner))
+
+
+def _parameters_of(build: Build, *arguments: Tensor) -> list[Tensor]:
+    return _parameters(build(*arguments))
+
+
+def _taken_apart(dist: Tensor) -> tuple[Build, list[Tensor]]:
+    """Return how to make a distribution again from scalars, and the parameters that they stand for.
+
+    Plain numbers stay as they are: PyMC reads an infinite bound, for one, off a constant.
+    """
+    op = dist.owner.op
+    if isinstance(op, TruncatedRV):
+        *inputs, lower, upper = dist.owner.inputs
+        base = op.base_rv_op.make_node(*inputs)
+        make: Build = partial(_truncated, _maker(op.base_rv_op, dist))
+        parameters = [*base.op.dist_params(base), lower, upper]
+    else:
+        make, parameters = _maker(op, dist), _parameters(dist)
+    numbers = [_number(each) for each in parameters]
+    varying = [each for each, number in zip(parameters, numbers, strict=True) if number is None]
+    if not varying:  # something must make the results tensors
+        return make, parameters
+    return partial(_filled_in, make, numbers), varying
+
+
+def _maker(op: Any, dist: Tensor) -> Build:
+    signature = getattr(op, "extended_signature", None) or ""
+    if isinstance(op, RandomVariable) and not any(op.ndims_params):
+        return op
+    if hasattr(op, "rv_op") and signature.startswith("[rng],[size],()"):
+        return op.rv_op
+    raise SpecError(
+        f"Cannot take the parameters of {_name(dist)} cell by cell. Write it as "
+        "pm.CustomDist.dist(*parameters, logp=..., logcdf=...), with a number per cell in each."
+    )
+
+
+def _truncated(base: Build, *parameters: Tensor) -> Tensor:
+    *own, lower, upper = parameters
+    return pm.Truncated.dist(base(*own), lower=lower, upper=upper)
+
+
+def _number(parameter: Tensor) -> Tensor | None:
+    while parameter.owner and isinstance(parameter.owner.op, pt.elemwise.DimShuffle):
+        parameter = parameter.owner.inputs[0]
+    if isinstance(parameter, Constant) and parameter.data.size == 1:
+        return as_float_tensor(parameter.data.item())
+    return None
+
+
+def _filled_in(make: Build, numbers: Sequence[Tensor | None], *arguments: Tensor) -> Tensor:
+    remaining = iter(arguments)
+    return make(*(next(remaining) if number is None else number for number in numbers))
+
+
+def _at_cells(
+    parameter: Tensor, shape: tuple[int, int], subjects: np.ndarray, visits: np.ndarray
+) -> Tensor:
+    parameter = as_float_tensor(parameter)
+    lengths = parameter.type.shape
+    if len(lengths) > 2 or any(
+        length not in (1, None, wanted)
+        for length, wanted in zip(lengths[::-1], shape[::-1], strict=False)
+    ):
+        raise SpecError(
+            f"A parameter of the margins has shape {lengths}, which does not broadcast to the "
+            f"{shape[0]} subjects by {shape[1]} visits. For one value per subject, write x[:, "
+            "None]."
+        )
+    grid = pt.atleast_Nd(parameter, n=2)
+    # An axis whose length is known only later must not pass for the right one.
+    full = [1 if n == 1 else wanted for n, wanted in zip(grid.type.shape, shape, strict=True)]
+    places = (subjects if full[0] > 1 else 0) * full[1] + (visits if full[1] > 1 else 0)
+    return pt.specify_shape(grid, full).ravel()[np.atleast_1d(places)]
