@@ -14,6 +14,7 @@ from bayes_dvine.errors import SpecError, suggest
 from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.parameters.parameter import Label, Values
 from bayes_dvine.results.display import Displayed, View, fit_view
+from bayes_dvine.results.prediction.methods import PredictsFromDraws
 
 WEIGHTINGS = ("subjects", "measurements")
 # Reported in `edges` or in the posterior, but not among the parameters.
@@ -52,7 +53,7 @@ class Fitted(Protocol):
         """Return sentences on how the data was used."""
 
 
-class Fit(Displayed):
+class Fit(Displayed, PredictsFromDraws):
     """A fitted model. `DVineModel.fit` and `LMM.fit` return one.
 
     Attributes

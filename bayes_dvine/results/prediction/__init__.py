@@ -1,0 +1,1 @@
+"""The distribution of a subject's unknown measurements, given the known ones."""

@@ -1,0 +1,92 @@
+"""The stretch of visits that bears on an unknown one, and the vine's density along it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_dvine.numerics.normal import logit_from_score
+from bayes_dvine.vine.path import Pair, Path
+from bayes_dvine.vine.spec import Edge
+
+
+class Window(NamedTuple):
+    """Consecutive visits, from zero, and those among them that are unknown."""
+
+    first: int
+    last: int
+    unknown: tuple[int, ...]
+
+    @classmethod
+    def around(cls, wanted: Sequence[int], known: np.ndarray, reach: np.ndarray) -> list["Window"]:
+        """Return windows that hold the `wanted` visits, and are independent given the `known`.
+
+        A D-vine's density has a factor per visit j, which involves only visits `reach[j]` to j.
+        Factors without an unknown visit cancel on conditioning, and unknown visits at either end
+        integrate out, because any stretch of a D-vine is one itself. Nothing else is left out.
+        """
+        used = [*np.flatnonzero(known), *wanted]
+        start, chains = min(used), list[Window]()
+        for visit in range(start, max(used) + 1):
+            first = int(max(reach[visit], start))
+            unknown = {j for j in range(first, visit + 1) if not known[j]}
+            while chains and unknown.intersection(chains[-1].unknown):
+                first = min(first, chains[-1].first)
+                unknown.update(chains.pop().unknown)
+            if unknown:
+                chains.append(cls(first, visit, tuple(sorted(unknown))))
+        return [chain for chain in chains if not set(chain.unknown).isdisjoint(wanted)]
+
+    @property
+    def visits(self) -> range:
+        """All of its visits."""
+        return range(self.first, self.last + 1)
+
+    @property
+    def known(self) -> list[int]:
+        """The visits that were measured."""
+        return [visit for visit in self.visits if visit not in self.unknown]
+
+    @property
+    def n_enclosed(self) -> int:
+        """How many unknown visits have a known one after them."""
+        return sum(visit < max(self.known, default=-1) for visit in self.unknown)
+
+
+class Walked(NamedTuple):
+    """The end of a walk along a window."""
+
+    path: Path
+    logpdf: np.ndarray  # of the coordinates and the known visits, up to a constant
+    logits: dict[int, np.ndarray]  # of the unknown visits
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A window for some subjects. Arrays end in an axis of draws and one of subjects."""
+
+    window: Window
+    pairs: Mapping[Edge, Pair]
+    logits: Mapping[int, np.ndarray]  # of the known visits
+    n_subjects: int
+
+    def walk(self, coordinates: Mapping[int, np.ndarray], pinned: int | None = None) -> Walked:
+        """Go through the visits, up to the first that is neither known nor in `coordinates`.
+
+        A coordinate is the normal score of a visit's probability given the earlier ones, and so
+        is standard normal until later visits are seen. That of `pinned` is its own normal score.
+        """
+        path, logpdf, logits = Path(self.pairs, self.window.first + 1), np.zeros(()), {}
+        for visit in self.window.visits:
+            if visit in self.logits:
+                path, _, term = path.step(self.logits[visit])
+            elif visit in coordinates:
+                x = logit_from_score(coordinates[visit])
+                logits[visit] = x if visit == pinned else path.quantile(x)
+                path, _, term = path.step(logits[visit])
+                term = (term if visit == pinned else 0) - coordinates[visit] ** 2 / 2
+            else:
+                break
+            logpdf = logpdf + term
+        return Walked(path, logpdf, logits)
