@@ -11,17 +11,7 @@ from pathlib import Path
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch file, which takes the place of `path` if the block succeeds."""
-    given = Path(path).expanduser()
-    if given.is_dir():
-        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file's name.")
-    if given.exists() and not given.is_file():
-        raise OSError(f"Cannot write {path}: it is a device or a pipe. Give a file's name.")
-    target = given.resolve()
-    scratch = target.with_name(f".{secrets.token_hex(8)}.part")
-    try:
-        scratch.touch(exist_ok=False)
-    except OSError as error:
-        raise type(error)(f"Cannot write {path}: {error.strerror}.") from None
+    target, scratch = _reserve(path)
     try:
         if target.exists():
             shutil.copymode(target, scratch)  # A private file stays private.
@@ -31,3 +21,23 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Raise now what `replacing` would, for a caller with long work to do first."""
+    _reserve(path)[1].unlink()
+
+
+def _reserve(path: str | os.PathLike[str]) -> tuple[Path, Path]:
+    given = Path(path).expanduser()
+    if given.exists() and not given.is_file():
+        raise OSError(f"Cannot write {path}: it is a folder or a device. Give a file's name.")
+    if given.exists() and not os.access(given, os.W_OK):
+        raise PermissionError(f"Cannot write {path}: it is read-only.")
+    target = given.resolve()
+    scratch = target.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        scratch.touch(exist_ok=False)
+    except OSError as error:
+        raise type(error)(f"Cannot write {path}: {error.strerror}.") from None
+    return target, scratch

@@ -19,7 +19,7 @@ from bayes_dvine.margins.spec import Margin, extra_formulas, set_up, shape_names
 from bayes_dvine.models.checks import check_column_names, held_margins, warn_of_ties
 from bayes_dvine.models.fitting import NUTS_OPTIONS, announced, check_options, sample_posterior
 from bayes_dvine.progress import showing, step
-from bayes_dvine.results.display import Displayed, View, model_view
+from bayes_dvine.results.display import Displayed, View, vine_model_view
 from bayes_dvine.results.fit import Fit
 from bayes_dvine.results.fitted_vine import FittedVine
 from bayes_dvine.results.point import PointFit
@@ -134,7 +134,7 @@ class DVineModel(Displayed):
         return twin
 
     def _view(self) -> View:
-        return model_view(self)
+        return vine_model_view(self)
 
     @cached_property
     def pymc(self) -> Any:

@@ -14,6 +14,7 @@ from bayes_dvine.mixed.errors import ERRORS
 from bayes_dvine.models.checks import check_column_names
 from bayes_dvine.models.fitting import NUTS_OPTIONS, announced, check_options, sample_posterior
 from bayes_dvine.progress import showing, step
+from bayes_dvine.results.display import Displayed, View, model_view
 from bayes_dvine.results.fit import Fit
 from bayes_dvine.results.fitted_lmm import FittedLMM
 from bayes_dvine.results.point import PointFit
@@ -21,7 +22,7 @@ from bayes_dvine.results.point import PointFit
 METHODS = {"nuts": NUTS_OPTIONS, "mle": (), "reml": ()}
 
 
-class LMM:
+class LMM(Displayed):
     """A linear mixed model: normal random effects per subject, and correlated normal errors.
 
     Parameters
@@ -93,6 +94,9 @@ class LMM:
     @property
     def _start(self) -> np.ndarray:
         return np.array([parameter.start for parameter in self._likelihood.parameters])
+
+    def _view(self) -> View:
+        return model_view(self, random=self.random or "none", errors=self.errors)
 
     @cached_property
     def pymc(self) -> Any:

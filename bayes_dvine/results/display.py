@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from html import escape
-from inspect import signature
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_dvine.errors import SpecError
+from bayes_dvine.vine.spec import is_fixed
 
 METHOD_NAMES = {
     "nuts": "NUTS",
@@ -21,6 +21,7 @@ METHOD_NAMES = {
 #: A `repr` shows so many rows of a table.
 MAX_ROWS = 40
 
+_CRITERIA = {"bic": "BIC", "aic": "AIC", "loglik": "log-likelihood"}
 _ESTIMATES = ("estimate", "mean", "se", "sd", "2.5%", "97.5%")
 _DECIMALS = {"ess_bulk": 0, "ess_tail": 0, "loglik": 2, "criterion": 2}
 
@@ -66,33 +67,38 @@ class Displayed(ABC):
         return self._view().html()
 
 
-def model_view(model: Any) -> View:
-    """Describe a model by its data and its other arguments."""
+def model_view(model: Any, **facts: str) -> View:
+    """Describe a model by its formula, its data and further facts."""
     panel, layout = model._panel, model._panel.layout
-    facts = {
-        "formula": model.formula,
-        "data": f"{panel.observed.sum():,} measurements of {len(panel.subjects):,} subjects "
-        f"({layout.subject}), at up to {len(panel.visit_labels)} visits (by {layout.order})",
-    }
-    for name in signature(type(model)).parameters:
-        if name not in facts and not hasattr(layout, name):
-            value = getattr(model, name)
-            if name == "priors":
-                value = f"yours for {', '.join(value)}" if value else "default"
-            facts[name] = str(value)
-    return View(type(model).__name__, facts)
+    data = (
+        f"{panel.observed.sum():,} measurements of {len(panel.subjects):,} subjects "
+        f"({layout.subject}), at up to {len(panel.visit_labels)} visits (by {layout.order})"
+    )
+    return View(type(model).__name__, {"formula": model.formula, "data": data, **facts})
+
+
+def vine_model_view(model: Any) -> View:
+    """Describe a `DVineModel`."""
+    margin, vine = model._margins.kind, repr(model.vine)
+    if "scale" in model._panel.designs:
+        margin += f", with the scale {model.margin.scale}"
+    if not is_fixed(model.vine):
+        vine += f", which selects families by {_CRITERIA[model.vine.criterion]}"
+    gaps = {"gaps": model.gaps} if model._panel.gaps.any() else {}
+    priors = f"yours for {', '.join(model.priors)}" if model.priors else "default"
+    return model_view(model, margin=margin, vine=vine, **gaps, priors=priors)
 
 
 def fit_view(fit: Any, *, full: bool = False) -> View:
     """Describe a fit. Two-stage standard errors can be slow, and wait for the `full` view."""
-    view = model_view(fit.model)
+    view = fit.model._view()
     view.title += f" fitted by {METHOD_NAMES[fit.method]}"
     if fit.method not in ("nuts", "map"):
         view.facts.pop("priors", None)
     if fit.method == "nuts":
         view.facts["draws"] = "{:,} chains of {:,}".format(*fit._shape)
     view.facts["criteria"], view.notes = _criteria(fit), fit.notes
-    edges = fit.edges
+    edges = fit.edges if hasattr(fit.model, "vine") else pd.DataFrame({"family": []})
     dependent = edges[edges["family"] != "independence"]
     if len(dependent):
         others = " (the others are independent)" if len(dependent) < len(edges) else ""

@@ -1,0 +1,122 @@
+"""A function per command. Each returns what goes to standard output."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import bayes_dvine as bd
+from bayes_dvine.atomic import check_writable, replacing
+from bayes_dvine.cli.demo import demo
+from bayes_dvine.cli.spreadsheet import to_csv
+from bayes_dvine.data.columns import match_column
+from bayes_dvine.data.formulas import formula_context
+from bayes_dvine.errors import SpecError
+from bayes_dvine.models.fitting import NUTS_OPTIONS
+from bayes_dvine.results.display import fit_view, text_table
+
+__all__ = ["demo", "fit", "predict", "report", "study"]
+
+_READING = ("sheet", "encoding", "sep", "decimal", "dayfirst", "skip", "missing", "text")
+_LAYOUT = ("subject", "time", "visit", "max_visits")
+_MARGIN = ("dist", "scale", "link")
+_VINE = (
+    "families",
+    "criterion",
+    "independence_level",
+    "truncation",
+    "across_lengths",
+    "stationary",
+    "tau",
+)
+_VINE_ONLY = (*_MARGIN, *_VINE, "edge", "gaps", "prior")
+_LMM_ONLY = ("random", "errors")
+
+
+def fit(arguments: Namespace) -> str:
+    """Fit a model to a file, and perhaps save it."""
+    _check_out(arguments)
+    model = _model(arguments)
+    options = _given(arguments, "seed", "search", *NUTS_OPTIONS)
+    if "margins_from" in arguments:
+        options["margins_from"] = bd.load(arguments.margins_from, trusted=arguments.trusted)
+    result = model.fit(arguments.method, progress=not arguments.quiet, **options)
+    if "out" in arguments:
+        result.save(arguments.out)
+    return fit_view(result, full=True).text(max_rows=None) + "\n"
+
+
+def predict(arguments: Namespace) -> str:
+    """Give the subject, the visit and the quantiles of each row with an empty response."""
+    _check_out(arguments)
+    saved, table = bd.load(arguments.fit, trusted=arguments.trusted), _table(arguments)
+    options = _given(arguments, "seed", "length")
+    quantiles = saved.predict_quantiles(table, arguments.quantiles, **options)
+    layout = saved.model._panel.layout
+    keys = [match_column(name, table.columns) for name in (layout.subject, layout.order)]
+    named = quantiles.rename(columns=lambda q: f"{saved.model._panel.response} q{q}")
+    return _deliver(to_csv(table.loc[named.index, keys].join(named)), arguments)
+
+
+def report(arguments: Namespace) -> str:
+    """Give a saved fit as one HTML page."""
+    import matplotlib
+
+    from bayes_dvine.report import report_page
+
+    _check_out(arguments)
+    matplotlib.use("agg")
+    return _deliver(report_page(bd.load(arguments.fit, trusted=arguments.trusted)), arguments)
+
+
+def study(arguments: Namespace) -> str:
+    """Run one setting of the paper's simulation study."""
+    table = bd.study.pruning_study(
+        **_given(arguments, "visits", "subjects", "replicates", "seed", "directory"),
+        executor=getattr(arguments, "workers", None),
+    )
+    return text_table(table) + "\n"
+
+
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names if name in arguments}
+
+
+def _table(arguments: Namespace) -> Any:
+    return bd.read_table(arguments.file, **_given(arguments, *_READING)).reset_index(drop=True)
+
+
+def _model(arguments: Namespace) -> Any:
+    for name in _given(arguments, *(_VINE_ONLY if arguments.lmm else _LMM_ONLY)):
+        option = "--margin" if name == "dist" else f"--{name.replace('_', '-')}"
+        raise SpecError(f"{option} {'does not go with' if arguments.lmm else 'needs'} --lmm.")
+    options = _given(arguments, *_LAYOUT, "gaps", *_LMM_ONLY)
+    if not arguments.lmm:
+        edges = {"families": dict(arguments.edge)} if "edge" in arguments else {}
+        options["vine"] = bd.Vine(**_given(arguments, *_VINE), **edges)
+        options["margin"] = bd.Margin(**_given(arguments, *_MARGIN))
+    if "prior" in arguments:
+        from bayes_dvine.cli.priors import parse_prior  # Only priors wait for PyMC.
+
+        options["priors"] = dict(map(parse_prior, arguments.prior))
+    with formula_context({}):
+        kind = bd.LMM if arguments.lmm else bd.DVineModel
+        return kind(arguments.formula, _table(arguments), **options)
+
+
+def _check_out(arguments: Namespace) -> None:
+    """Find a mistake in --out before the work, not after it."""
+    if "out" not in arguments:
+        return
+    check_writable(arguments.out)
+    out = Path(arguments.out).expanduser().resolve()
+    for source in _given(arguments, "file", "fit").values():
+        if Path(source).expanduser().resolve() == out:
+            raise SpecError(f"--out would overwrite the input {source}. Choose another name.")
+
+
+def _deliver(text: str, arguments: Namespace) -> str:
+    if "out" not in arguments:
+        return text
+    with replacing(arguments.out) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+    return ""
