@@ -2,7 +2,7 @@
 
 import pytensor.tensor as pt
 
-from bayes_dvine.copulas.family import SHARE, Family
+from bayes_dvine.copulas.family import SHARE, Family, log_gap
 from bayes_dvine.copulas.gumbel import log_power_sum, log_rise, upper_tail
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.interval import FROM_ONE, POSITIVE
@@ -37,14 +37,14 @@ class BB1(Family):
             (delta - 1) * (lx + ly - 2 * ls)
             - (2 + 1 / theta) * pt.softplus(ls)
             - (1 + theta) * (log_from_logit(u) + log_from_logit(v))
-            + logaddexp(pt.log1p(theta * delta), pt.log(theta * (delta - 1)) - ls)
+            + logaddexp(pt.log1p(theta * delta), log_gap(theta * (delta - 1)) - ls)
         )
 
     def hfunc(self, u: Tensor, v: Tensor, theta: Tensor, delta: Tensor) -> Tensor:
         lx = _log_generator(u, theta)
         rise = log_rise(lx, _log_generator(v, theta), delta)
         outer = pt.log1p(1 / theta) + log_softplus(log_expm1_exp(rise) + log_from_logit(lx))
-        return logit_from_loglog(logaddexp(outer, pt.log(delta - 1) + rise))
+        return logit_from_loglog(logaddexp(outer, log_gap(delta - 1) + rise))
 
     def tau(self, theta: Tensor, delta: Tensor) -> Tensor:
         return 1 - 2 / (delta * (theta + 2))

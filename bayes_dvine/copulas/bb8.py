@@ -2,7 +2,7 @@
 
 import pytensor.tensor as pt
 
-from bayes_dvine.copulas.family import SHARE, Family
+from bayes_dvine.copulas.family import SHARE, Family, log_gap
 from bayes_dvine.copulas.gumbel import upper_tail
 from bayes_dvine.copulas.joe import distort, distorted_hfunc, product_logpdf
 from bayes_dvine.numerics import Tensor
@@ -18,12 +18,12 @@ from bayes_dvine.numerics.stable import (
 
 def _shrink(u: Tensor, delta: Tensor) -> Tensor:
     """Return δu, from logit to logit."""
-    return pt.log(delta) - logaddexp(pt.log1p(-delta), -u)
+    return pt.log(delta) - logaddexp(log_gap(1 - delta), -u)
 
 
 def _normalised(v: Tensor, theta: Tensor, delta: Tensor) -> Tensor:
     """Return the logit of y / η."""
-    beyond = pt.log(delta) - pt.log1p(-delta) + log_from_logit(-v)
+    beyond = pt.log(delta) - log_gap(1 - delta) + log_from_logit(-v)
     return distort(_shrink(v, delta), theta) - log_from_logit(distort(beyond, theta))
 
 

@@ -26,6 +26,14 @@ SHARE = Parameter(
 )
 
 
+def log_gap(x: Tensor) -> Tensor:
+    """Return log x, for a parameter's distance from a closed end of its range, such as θ - 1.
+
+    At the end itself, a term with the factor exp(log 0) would lose its slope.
+    """
+    return pt.log(pt.abs(x) + 1e-280)
+
+
 class Family(ABC):
     """The mathematics of an unrotated family, on scalar tensors.
 

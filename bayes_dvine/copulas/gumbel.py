@@ -2,7 +2,7 @@
 
 import pytensor.tensor as pt
 
-from bayes_dvine.copulas.family import Family
+from bayes_dvine.copulas.family import Family, log_gap
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import Kernel
 from bayes_dvine.numerics.interval import FROM_ONE
@@ -31,8 +31,8 @@ def gumbel_parts(lx: Tensor, ly: Tensor, theta: Tensor) -> tuple[Tensor, Tensor,
     rise, ls = log_rise(lx, ly, theta), log_power_sum(lx, ly, theta)
     drop = lx + log_expm1_exp(rise)
     powers = (theta - 1) * (lx + ly - 2 * ls)
-    logpdf = pt.exp(ly) - pt.exp(drop) + powers + pt.softplus(pt.log(theta - 1) - ls)
-    return logpdf, logaddexp(drop, pt.log(theta - 1) + rise), drop
+    logpdf = pt.exp(ly) - pt.exp(drop) + powers + pt.softplus(log_gap(theta - 1) - ls)
+    return logpdf, logaddexp(drop, log_gap(theta - 1) + rise), drop
 
 
 def upper_tail(theta: Tensor) -> Tensor:

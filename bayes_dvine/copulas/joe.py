@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import digamma
 
-from bayes_dvine.copulas.family import Family
+from bayes_dvine.copulas.family import Family, log_gap
 from bayes_dvine.copulas.gumbel import upper_tail
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import Kernel
@@ -35,13 +35,15 @@ def distorted_hfunc(growth: Tensor, inner_h: Tensor, theta: Tensor) -> Tensor:
 
     `growth` is log((x - K) / (1 - x)), and `inner_h` the loglog of K's own h.
     """
-    return logit_from_loglog(logaddexp(inner_h, pt.log1p(-1 / theta) + log_softplus(growth)))
+    return logit_from_loglog(
+        logaddexp(inner_h, log_gap((theta - 1) / theta) + log_softplus(growth))
+    )
 
 
 def product_logpdf(u: Tensor, v: Tensor, log_rest: Tensor, theta: Tensor) -> Tensor:
     """Return the log-density where K is a product, given log(1 - K)."""
     margins = (theta - 1) * (log_from_logit(-u) + log_from_logit(-v))
-    return margins + (1 / theta - 1) * log_rest + pt.softplus(pt.log(theta - 1) - log_rest)
+    return margins + (1 / theta - 1) * log_rest + pt.softplus(log_gap(theta - 1) - log_rest)
 
 
 class Joe(Family):
@@ -86,7 +88,7 @@ class Distorted(Family):
         inner, h1, growth = self._parts(u, v, theta, delta)
         h2 = self._parts(v, u, theta, delta)[1]
         log_rest = theta * log_from_logit(-u) + pt.softplus(growth)
-        bent = pt.log1p(-1 / theta) - pt.exp(h1) - pt.exp(h2) - log_rest
+        bent = log_gap((theta - 1) / theta) - pt.exp(h1) - pt.exp(h2) - log_rest
         margins = (theta - 1) * (log_from_logit(-u) + log_from_logit(-v))
         return pt.log(theta) + margins + (1 / theta - 1) * log_rest + logaddexp(inner, bent)
 

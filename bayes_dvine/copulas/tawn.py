@@ -2,7 +2,7 @@
 
 import pytensor.tensor as pt
 
-from bayes_dvine.copulas.family import SHARE, Family
+from bayes_dvine.copulas.family import SHARE, Family, log_gap
 from bayes_dvine.copulas.gumbel import gumbel_parts
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import Kernel
@@ -42,14 +42,14 @@ class Tawn1(Family):
     def logpdf(self, u: Tensor, v: Tensor, theta: Tensor, psi: Tensor) -> Tensor:
         lx, ly = _loglogs(u, v, psi)
         gumbel, h, _ = gumbel_parts(ly, lx, theta)
-        return logaddexp(pt.log(psi) + gumbel, pt.log1p(-psi) + pt.exp(lx) - pt.exp(h))
+        return logaddexp(pt.log(psi) + gumbel, log_gap(1 - psi) + pt.exp(lx) - pt.exp(h))
 
     def hfunc(self, u: Tensor, v: Tensor, theta: Tensor, psi: Tensor) -> Tensor:
         # A mixture of Gumbel's h and G / u^ψ, summed in each tail.
         _, h, drop = gumbel_parts(*_loglogs(u, v, psi), theta)
         first, second = logit_from_loglog(h), logit_from_loglog(drop)
         below, above = (
-            logaddexp(pt.log(psi) + log_from_logit(a), pt.log1p(-psi) + log_from_logit(b))
+            logaddexp(pt.log(psi) + log_from_logit(a), log_gap(1 - psi) + log_from_logit(b))
             for a, b in [(first, second), (-first, -second)]
         )
         return below - above
@@ -80,7 +80,7 @@ class Tawn2(Tawn1):
     def hfunc(self, u: Tensor, v: Tensor, theta: Tensor, psi: Tensor) -> Tensor:
         ly, lx = _loglogs(v, u, psi)
         h = gumbel_parts(lx, ly, theta)[1]
-        return logit_from_loglog(logaddexp(h, pt.log1p(-psi) + loglog_from_logit(v)))
+        return logit_from_loglog(logaddexp(h, log_gap(1 - psi) + loglog_from_logit(v)))
 
 
 TAWN1, TAWN2 = Tawn1(), Tawn2()

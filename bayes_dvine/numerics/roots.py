@@ -12,6 +12,7 @@ from bayes_dvine.numerics.engine.primitives import iterate, with_slopes
 MAX_STEPS = 200
 # The error after a Newton step is about the step's square.
 SMALL_STEP = 1e-9
+SMALL_RESIDUAL = 1e-5
 NARROW_BRACKET = 1e-15
 
 
@@ -26,7 +27,9 @@ def advance(
     scale = 1 + pt.abs(x)
     newton = pt.switch(slope < np.inf, -residual / slope, np.nan)
     newton = pt.switch(pt.eq(residual, 0), 0, newton)
-    arrived = pt.abs(newton) <= SMALL_STEP * scale
+    # A very steep function makes a step small while the residual is not.
+    small = pt.switch(pt.abs(residual) < SMALL_RESIDUAL, SMALL_STEP, SMALL_STEP / 1e4)
+    arrived = pt.abs(newton) <= small * scale
     bracketed = high - low < np.inf
     reach = pt.switch(bracketed, 0.7 * pt.abs(last), 2 * scale)
     trusted = (x + newton > low) & (x + newton < high) & (pt.abs(newton) <= reach)
