@@ -10,9 +10,13 @@ if TYPE_CHECKING:
     from bayes_dvine.data.files.read import read_table
     from bayes_dvine.data.wide import wide_to_long
     from bayes_dvine.margins.spec import Margin
+    from bayes_dvine.models.cross_validation import cross_validate
     from bayes_dvine.models.dvine import DVineModel
     from bayes_dvine.models.dvine_copula import DVineCopula
+    from bayes_dvine.models.dvine_dist import DVineDist
     from bayes_dvine.models.lmm import LMM
+    from bayes_dvine.results.average import average
+    from bayes_dvine.results.compare import compare
     from bayes_dvine.results.fit import Fit, adjusted_bic
     from bayes_dvine.storage.loading import load
     from bayes_dvine.vine.spec import Vine
@@ -22,6 +26,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that importing the package does not wait for PyMC.
 _HOMES: dict[str, str] = {
     "DVineCopula": "models.dvine_copula",
+    "DVineDist": "models.dvine_dist",
     "DVineModel": "models.dvine",
     "Fit": "results.fit",
     "LMM": "models.lmm",
@@ -30,14 +35,18 @@ _HOMES: dict[str, str] = {
     "Vine": "vine.spec",
     "adjusted_bic": "results.fit",
     "load": "storage.loading",
+    "average": "results.average",
+    "compare": "results.compare",
+    "cross_validate": "models.cross_validation",
     "read_table": "data.files.read",
     "wide_to_long": "data.wide",
 }
-_SUBMODULES = ("datasets",)
+_SUBMODULES = ("datasets", "study")
 
 __all__ = [
     "LMM",
     "DVineCopula",
+    "DVineDist",
     "DVineModel",
     "DataError",
     "DataWarning",
@@ -48,6 +57,9 @@ __all__ = [
     "SpecError",
     "Vine",
     "adjusted_bic",
+    "average",
+    "compare",
+    "cross_validate",
     "load",
     "read_table",
     "wide_to_long",

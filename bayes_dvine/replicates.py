@@ -3,15 +3,14 @@
 import json
 import os
 import threading
-import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor, as_completed
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from numbers import Integral
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 from zipfile import BadZipFile
 
 import cloudpickle
@@ -19,6 +18,7 @@ import loky
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bayes_dvine.atomic import replacing
 from bayes_dvine.errors import DataWarning, FitWarning, SpecError, warn
 from bayes_dvine.progress import counting, showing
 
@@ -147,7 +147,9 @@ def _workers(executor: Any, n_tasks: int) -> Iterator[Executor]:
     pool.shutdown()
 
 
-def _as_they_finish(pool: Executor, task: Task, indices: Sequence[int], root: int) -> Any:
+def _as_they_finish(
+    pool: Executor, task: Task, indices: Sequence[int], root: int
+) -> Generator[tuple[int, _Outcome], None, None]:
     """Yield each index with its outcome; cancel what is left if the caller stops early."""
     packed, futures = cloudpickle.dumps(task), {}
     try:
@@ -243,8 +245,8 @@ class _Folder:
                     "directory, or empty this one."
                 )
             self.path.mkdir(parents=True, exist_ok=True)
-            with _written_whole(manifest) as file:
-                file.write(json.dumps(wanted, indent=2).encode())
+            with replacing(manifest) as scratch:
+                scratch.write_text(json.dumps(wanted, indent=2))
             return root
         try:
             found = dict(json.loads(manifest.read_bytes()))
@@ -268,7 +270,7 @@ class _Folder:
 
     def keep(self, index: int, outcome: _Outcome) -> None:
         arrays: dict[str, Any] = {**outcome.arrays, _WARNINGS: np.array(outcome.warned, dtype=str)}
-        with _written_whole(self._file(index)) as file:
+        with replacing(self._file(index)) as scratch, scratch.open("wb") as file:
             np.savez(file, **arrays)
 
     def finished(self, n: int) -> dict[int, _Outcome]:
@@ -284,15 +286,3 @@ class _Folder:
             except (ValueError, KeyError, EOFError, BadZipFile):
                 warn(f"{self._file(index)} is damaged, so it is computed again.", DataWarning)
         return outcomes
-
-
-@contextmanager
-def _written_whole(path: Path) -> Iterator[IO[bytes]]:
-    """Write under another name first, so that a stopped run leaves no half of a file."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with open(draft, "wb") as file:
-            yield file
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
