@@ -66,3 +66,25 @@ def chain_diagnostics(draws: Any) -> dict[str, Any]:
             "ess_tail": arviz.ess(data, method="tail", prob=(0.05, 0.95))["x"].to_numpy(),
             "r_hat": arviz.rhat(data)["x"].to_numpy() if n_chains > 1 else unknown,
         }
+
+
+def psis_loo(log_likelihood: Any, efficiency: float) -> tuple[Any, Any]:
+    """Return each unit's leave-one-out ELPD and Pareto k, from a (chain, draw, unit) DataArray."""
+    data = log_likelihood.to_dataset(name="y")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The caller reads k, and warns in its own terms.
+        idata = container({"posterior": data, "log_likelihood": data})
+        result = import_arviz().loo(idata, pointwise=True, reff=efficiency)
+    return (result.elpd_i if ARVIZ_1 else result.loo_i).to_numpy(), result.pareto_k.to_numpy()
+
+
+def relative_efficiency(posterior: Any) -> float:
+    """Return the mean effective share of a dataset's draws, as ArviZ's `loo` takes it."""
+    import numpy as np
+
+    if posterior.sizes["chain"] == 1:
+        return 1.0
+    with np.errstate(all="ignore"):
+        ess = import_arviz().ess(posterior, method="mean")
+    sizes = np.concatenate([np.ravel(each) for each in ess.data_vars.values()])
+    return float(np.nanmean(sizes) / (posterior.sizes["chain"] * posterior.sizes["draw"]))

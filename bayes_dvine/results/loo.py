@@ -1,0 +1,51 @@
+"""Leaving out one subject at a time, by Pareto-smoothed importance sampling."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dvine import compat
+from bayes_dvine.data.columns import listing
+from bayes_dvine.errors import SpecError
+from bayes_dvine.progress import step
+
+#: ArviZ smooths so many log-likelihoods at once; it holds several copies of them.
+CHUNK = 10_000_000
+#: With fewer draws than this, the tail is too short to fit a Pareto distribution to.
+MIN_DRAWS = 100
+
+
+def pointwise_loo(fit: Any) -> pd.DataFrame:
+    """Return `elpd` and `pareto_k` of each subject of a NUTS fit, indexed by subject."""
+    if fit.method != "nuts":
+        raise SpecError(f'Leaving a subject out needs a fit by "nuts", not by {fit.method!r}.')
+    if len(fit._free) < MIN_DRAWS:
+        raise SpecError(
+            f"Leaving a subject out needs at least {MIN_DRAWS} draws, not {len(fit._free)}."
+        )
+    subjects, size = fit._likelihood.panel.subjects, max(1, CHUNK // len(fit._free))
+    stored = None
+    if "log_likelihood" in fit.idata:
+        (stored,) = compat.group(fit.idata, "log_likelihood").data_vars.values()
+    efficiency, parts = compat.relative_efficiency(compat.group(fit.idata, "posterior")), []
+    with step("Leaving out each subject"):
+        for start in range(0, len(subjects), size):
+            some = slice(start, start + size)
+            chunk = fit.log_likelihood(some) if stored is None else stored[..., some]
+            parts.append(np.column_stack(compat.psis_loo(chunk, efficiency)))
+    return pd.DataFrame(np.concatenate(parts), index=subjects, columns=["elpd", "pareto_k"])
+
+
+def unreliable(loo: pd.DataFrame, n_draws: int) -> pd.Index:
+    """Return the subjects whose Pareto k is past Vehtari et al.'s limit for so many draws."""
+    return loo.index[~(loo["pareto_k"] <= min(1 - 1 / np.log10(n_draws), 0.7))]
+
+
+def pareto_warning(name: object, subjects: pd.Index) -> str:
+    """Say what it means that these subjects of the fit `name` are `unreliable`."""
+    return (
+        f"Pareto k is high for {len(subjects):,} of the subjects of {name!r} "
+        f"({listing(subjects)}): the fit leans on them, so its ELPD is unreliable and probably too "
+        "high. Check their data, or use cross_validate, which refits."
+    )
