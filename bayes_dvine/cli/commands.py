@@ -12,7 +12,7 @@ from bayes_dvine.data.columns import match_column
 from bayes_dvine.data.formulas import formula_context
 from bayes_dvine.errors import SpecError
 from bayes_dvine.models.fitting import NUTS_OPTIONS
-from bayes_dvine.results.display import fit_view, text_table
+from bayes_dvine.results.display import fit_view
 
 __all__ = ["demo", "fit", "predict", "report", "study"]
 
@@ -49,7 +49,7 @@ def predict(arguments: Namespace) -> str:
     """Give the subject, the visit and the quantiles of each row with an empty response."""
     _check_out(arguments)
     saved, table = bd.load(arguments.fit, trusted=arguments.trusted), _table(arguments)
-    options = _given(arguments, "seed", "length")
+    options = _given(arguments, "seed", "length", "effort")
     quantiles = saved.predict_quantiles(table, arguments.quantiles, **options)
     layout = saved.model._panel.layout
     keys = [match_column(name, table.columns) for name in (layout.subject, layout.order)]
@@ -71,10 +71,16 @@ def report(arguments: Namespace) -> str:
 def study(arguments: Namespace) -> str:
     """Run one setting of the paper's simulation study."""
     table = bd.study.pruning_study(
-        **_given(arguments, "visits", "subjects", "replicates", "seed", "directory"),
+        **_given(arguments, "visits", "subjects", "replicates", "seed", "directory", "lengths"),
         executor=getattr(arguments, "workers", None),
+        progress=not arguments.quiet,
     )
-    return text_table(table) + "\n"
+    return (
+        "Mean absolute differences between fits to full and to pruned data, with Monte Carlo "
+        f"errors\n{arguments.visits} visits, {arguments.subjects:,} subjects; "
+        f"{table.attrs['replicates']:,} replicates finished and {len(table.attrs['failures']):,} "
+        f"failed\n\n{table.reset_index().to_string(index=False, float_format='{:.4f}'.format)}\n"
+    )
 
 
 def _given(arguments: Namespace, *names: str) -> dict[str, Any]:

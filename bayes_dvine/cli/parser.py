@@ -143,6 +143,7 @@ def _predict(command: Any) -> None:
         help="the eventual number of visits, or its column, for a vine per length",
     )
     add("--seed", type=_count, metavar="N", help="for predictions that need simulation")
+    add("--effort", type=_positive, metavar="N", help="lowers the error of those")
     add("--out", metavar="FILE.csv", help="write there, not to standard output")
     _trust(add)
     _reading(command)
@@ -161,6 +162,7 @@ def _study(command: Any) -> None:
     add("--subjects", type=int, default=200, metavar="N", help="default: 200")
     add("--replicates", type=int, default=100, metavar="N", help="default: 100")
     add("--seed", type=_count, default=1, metavar="N", help="default: 1")
+    add("--lengths", type=_numbers, metavar="P,P", help="the chances of keeping 2 to D visits")
     add("--directory", metavar="FOLDER", help="keep finished replicates, so that a run resumes")
     add("--workers", type=_positive, metavar="N", help="local processes (default: one per core)")
 

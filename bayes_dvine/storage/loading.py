@@ -12,8 +12,10 @@ import pandas as pd
 from bayes_dvine.copulas.registry import family_named
 from bayes_dvine.errors import DataError, DataWarning, FitWarning
 from bayes_dvine.inference.estimate import Estimate
+from bayes_dvine.models.lmm import LMM
 from bayes_dvine.parameters.parameter import Label
 from bayes_dvine.results.fit import Fit, Fitted
+from bayes_dvine.results.fitted_lmm import FittedLMM
 from bayes_dvine.results.fitted_vine import FittedVine
 from bayes_dvine.results.point import PointFit
 from bayes_dvine.storage import netcdf
@@ -45,8 +47,8 @@ def load(
         arithmetic and the transforms that the manual lists.
     context : dict, optional
         Your own functions that the formulas call, by name.
-    margin : optional
-        The margin's distribution, if you defined it yourself.
+    margin : Margin, or its first argument, optional
+        The model's margin, if you defined its distribution yourself.
     priors : dict, optional
         Any priors of a kind that the file cannot hold.
 
@@ -79,7 +81,11 @@ def _unpack_fit(groups: netcdf.Groups, home: str, supplied: Supplied) -> Fit:
     arrays, record = groups[home], json.loads(groups[home].attrs["record"])
     model = unpack_model(record["model"], table("data"), supplied)
     _require_same("design columns", design_columns(model._panel), record["designs"])
-    fitted = _fitted_vine(model, record, table("selection"))
+    fitted = (
+        FittedLMM(model._likelihood)
+        if isinstance(model, LMM)
+        else _fitted_vine(model, record, table("selection"))
+    )
     labels = {str(label): label for label in fitted.likelihood.labels}
     _require_same("parameters", sorted(labels), sorted(record["parameters"]))
     places = {name: k for k, name in enumerate(record["parameters"])}
@@ -92,7 +98,11 @@ def _unpack_fit(groups: netcdf.Groups, home: str, supplied: Supplied) -> Fit:
         from bayes_dvine.results.posterior import PosteriorFit
 
         statistics = {name: x.to_numpy() for name, x in groups[f"{home}/sampler"].items()}
-        fit = PosteriorFit(model, fitted, Draws(values, statistics, record["sampling_seconds"]))
+        fit = PosteriorFit(
+            model,
+            fitted,
+            Draws(values, statistics, record["sampling_seconds"], record["interrupted"]),
+        )
         fit._diagnostics = table("diagnostics")  # ArviZ's versions differ in these.
     else:
         covariance = arrays["covariance"].to_numpy()[np.ix_(order, order)]
@@ -100,7 +110,8 @@ def _unpack_fit(groups: netcdf.Groups, home: str, supplied: Supplied) -> Fit:
         estimate = Estimate(values, record["converged"], covariance.copy, at_bound, held)
         fit = PointFit(model, record["method"], fitted, estimate)
     _require_same_likelihood(fit, arrays["subject_loglik"].to_numpy())
-    fit._edges = table("edges")
+    if f"{home}/edges" in groups:
+        fit._edges = table("edges")
     if "loglik" in arrays:
         fit.loglik = float(arrays["loglik"])
     return fit

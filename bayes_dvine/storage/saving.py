@@ -12,6 +12,7 @@ import xarray as xr
 from bayes_dvine import compat
 from bayes_dvine.errors import SpecError
 from bayes_dvine.parameters.parameter import Label
+from bayes_dvine.results.fitted_vine import FittedVine
 from bayes_dvine.storage import netcdf
 from bayes_dvine.storage.specification import Record, pack_model
 from bayes_dvine.storage.tables import pack_table
@@ -34,26 +35,27 @@ def _pack_fit(fit: Any, home: str) -> dict[str, xr.Dataset]:
         "model": pack_model(fit.model),
         "method": fit.method,
         "designs": design_columns(panel),
-        "structure": [
-            {"tree": site.tree, "first": site.first, "length": site.length, "family": family.name}
-            for site, family in likelihood.dependence.families.items()
-        ],
         "parameters": _names(likelihood.labels),
-        "two_stage": [[*label, value] for label, value in fit._fitted.start.items()],
         "notes": fit.notes,
     }
     arrays = {"subject_loglik": ("subject", likelihood.per_subject(fit._free[0]))}
     tables = {
         "data": panel.table.set_axis(panel.index),
         "summary": pd.DataFrame(fit.summary()),
-        "edges": fit.edges,
-        "selection": fit.selection,
     }
+    if isinstance(fit._fitted, FittedVine):
+        record["structure"] = [
+            {"tree": site.tree, "first": site.first, "length": site.length, "family": family.name}
+            for site, family in likelihood.dependence.families.items()
+        ]
+        record["two_stage"] = [[*label, value] for label, value in fit._fitted.start.items()]
+        tables |= {"edges": fit.edges, "selection": fit.selection}
     groups = {}
     if fit.method == "nuts":
         sample = fit._sample
         arrays["values"] = ("chain", "draw", "parameter"), sample.free
         record["sampling_seconds"], tables["diagnostics"] = sample.seconds, fit._diagnostics
+        record["interrupted"] = sample.interrupted
         statistics = {name: (("chain", "draw"), x) for name, x in sample.statistics.items()}
         groups[f"{home}/sampler"] = xr.Dataset(statistics)
     else:

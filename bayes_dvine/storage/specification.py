@@ -1,7 +1,7 @@
 """A model's arguments as JSON, and the model again from those and its data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -11,8 +11,10 @@ import pandas as pd
 
 from bayes_dvine.data.formulas import check_safe, formula_context
 from bayes_dvine.errors import SpecError
+from bayes_dvine.margins.registry import DISTRIBUTIONS
 from bayes_dvine.margins.spec import Margin
 from bayes_dvine.models.dvine import DVineModel
+from bayes_dvine.models.lmm import LMM
 from bayes_dvine.vine.spec import Vine
 
 Record = dict[str, Any]
@@ -20,7 +22,7 @@ Record = dict[str, Any]
 # Spelled out, so that a new argument cannot slip into the format unnoticed.
 _LAYOUT = ("subject", "time", "visit", "max_visits")
 _VINE = ("criterion", "independence_level", "truncation", "across_lengths", "stationary", "tau")
-_SEQUENCES = {"list": list, "tuple": tuple, "array": np.array}
+_SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "array": np.array}
 
 
 @dataclass(frozen=True)
@@ -36,26 +38,27 @@ class Supplied:
 def pack_model(model: Any) -> Record:
     """Return every argument but the data. Defaults are written too, since they may change."""
     panel = model._panel
-    record = {"kind": type(model).__name__, "formula": model.formula}
-    record |= {name: getattr(panel.layout, name) for name in _LAYOUT}
+    record = {"formula": model.formula} | {name: getattr(panel.layout, name) for name in _LAYOUT}
     record["context"] = {name: _pack_constant(value) for name, value in panel.context.items()}
-    record["priors"] = {}
+    if isinstance(model, LMM):
+        return {"kind": "LMM", **record, "random": model.random, "errors": model.errors}
+    priors = {}
     if model.priors:
         from bayes_dvine.storage.priors import pack_prior  # Only priors wait for PyMC.
 
-        record["priors"] = {name: pack_prior(prior) for name, prior in model.priors.items()}
-    vine, families = model.vine, model.vine.families
-    if isinstance(families, Mapping):
-        families = {f"{first},{last}": name for (first, last), name in families.items()}
-    dist = model.margin.dist if isinstance(model.margin.dist, str) else None
-    return record | {
-        "margin": {"dist": dist, "scale": model.margin.scale, "link": model.margin.link},
-        "vine": {"families": families} | {name: getattr(vine, name) for name in _VINE},
+        priors = {name: pack_prior(prior) for name, prior in model.priors.items()}
+    margin, vine = _pack_margin(model.margin), _pack_vine(model.vine)
+    return {
+        "kind": "DVineModel",
+        **record,
+        "margin": margin,
+        "vine": vine,
         "gaps": model.gaps,
+        "priors": priors,
     }
 
 
-def unpack_model(record: Record, data: pd.DataFrame, supplied: Supplied) -> Any:
+def unpack_model(record: Record, data: pd.DataFrame, supplied: Supplied) -> DVineModel | LMM:
     """Build the model again. No formula is evaluated before it is found safe, or trusted."""
     if not supplied.trusted:
         _require_safe(record, data)
@@ -64,57 +67,64 @@ def unpack_model(record: Record, data: pd.DataFrame, supplied: Supplied) -> Any:
         name: supplied.context[name] if value is None else _unpack_constant(value)
         for name, value in record["context"].items()
     }
-    arguments = {name: record[name] for name in _LAYOUT}
-    if record["priors"]:
-        from bayes_dvine.storage.priors import unpack_prior
-
-        arguments["priors"] = {
-            name: supplied.priors[name] if prior is None else unpack_prior(prior)
-            for name, prior in record["priors"].items()
-        }
-    margin, families = record["margin"], record["vine"]["families"]
-    if isinstance(families, Mapping):
-        families = {tuple(map(int, edge.split(","))): name for edge, name in families.items()}
-    arguments |= {
-        "margin": Margin(
-            margin["dist"] or supplied.margin, scale=margin["scale"], link=margin["link"]
-        ),
-        "vine": Vine(families, **{name: record["vine"][name] for name in _VINE}),
-        "gaps": record["gaps"],
-    }
+    layout = {name: record[name] for name in _LAYOUT}
     with formula_context(context):
-        return DVineModel(record["formula"], data, **arguments)
-
-
-def code_needed(record: Record) -> dict[str, list[str]]:
-    """Return the names of what a record could not hold, by the argument of `load` for them."""
-    needed = {
-        argument: [name for name, value in record[argument].items() if value is None]
-        for argument in ("context", "priors")
-    }
-    needed["margin"] = ["margin"] if record["margin"]["dist"] is None else []
-    return {argument: names for argument, names in needed.items() if names}
-
-
-def _require_supplied(record: Record, supplied: Supplied) -> None:
-    lacking = []
-    for argument, names in code_needed(record).items():
-        given = getattr(supplied, argument)
-        if argument == "margin":
-            lacking += ["margin=..."] * (given is None)
-        elif any(name not in given for name in names):
-            lacking.append(f"{argument}={{{', '.join(f'{name!r}: ...' for name in names)}}}")
-    if lacking:
-        raise SpecError(
-            "This fit used code of your own, which a file cannot hold. Pass the same again: "
-            f"load(path, {'trusted=True, ' * supplied.trusted}{', '.join(lacking)})."
+        if record["kind"] == "LMM":
+            return LMM(
+                record["formula"], data, **layout, random=record["random"], errors=record["errors"]
+            )
+        return DVineModel(
+            record["formula"],
+            data,
+            **layout,
+            margin=_unpack_margin(record["margin"], supplied.margin),
+            vine=_unpack_vine(record["vine"]),
+            gaps=record["gaps"],
+            priors=_unpack_priors(record["priors"], supplied.priors),
         )
 
 
+def _pack_margin(margin: Margin) -> Record:
+    distribution = margin._distribution
+    if distribution is None:
+        return {"dist": margin.dist, "scale": margin.scale, "link": None}
+    name = distribution.name if DISTRIBUTIONS.get(distribution.name) is distribution else None
+    return {"dist": name, "scale": margin.scale, "link": margin.link or distribution.links[0]}
+
+
+def _unpack_margin(record: Record, own: Any) -> Margin:
+    source = record["dist"] or own
+    margin = source if isinstance(source, Margin) else Margin(source)
+    return replace(margin, scale=record["scale"], link=record["link"])
+
+
+def _pack_vine(vine: Vine) -> Record:
+    families: Any = vine.families
+    if isinstance(families, Mapping):
+        families = {f"{first},{last}": name for (first, last), name in families.items()}
+    return {"families": families} | {name: getattr(vine, name) for name in _VINE}
+
+
+def _unpack_vine(record: Record) -> Vine:
+    families = record["families"]
+    if isinstance(families, Mapping):
+        families = {tuple(map(int, edge.split(","))): name for edge, name in families.items()}
+    return Vine(families, **{name: record[name] for name in _VINE})
+
+
+def _unpack_priors(record: Record, own: Mapping[str, Any]) -> dict[str, Any]:
+    if not record:
+        return {}
+    from bayes_dvine.storage.priors import unpack_prior
+
+    return {k: own[k] if prior is None else unpack_prior(prior) for k, prior in record.items()}
+
+
 def _require_safe(record: Record, data: pd.DataFrame) -> None:
-    formulas = [record["formula"], record["margin"]["scale"], record["vine"]["tau"]]
+    lmm = record["kind"] == "LMM"
+    others = [record["random"]] if lmm else [record["margin"]["scale"], record["vine"]["tau"]]
     advice = "If you know where the file came from, load it with trusted=True."
-    for formula in filter(None, formulas):
+    for formula in filter(None, [record["formula"], *others]):
         try:
             check_safe(formula, data.columns)
         except SpecError as error:
@@ -122,6 +132,23 @@ def _require_safe(record: Record, data: pd.DataFrame) -> None:
     for value in record["context"].values():
         if isinstance(value, Mapping) and "module" in value:
             raise SpecError(f"A formula would import the module {value['module']!r}. {advice}")
+
+
+def _require_supplied(record: Record, supplied: Supplied) -> None:
+    """Ask at once for all that the record has as null, in the words of the call that would do."""
+    needed, lacking = ["trusted=True"] * supplied.trusted, False
+    for argument in ("context", "priors"):
+        if names := [name for name, value in record.get(argument, {}).items() if value is None]:
+            needed.append(f"{argument}={{{', '.join(f'{name!r}: ...' for name in names)}}}")
+            lacking |= not getattr(supplied, argument).keys() >= set(names)
+    if "margin" in record and record["margin"]["dist"] is None:
+        needed.append("margin=...")
+        lacking |= supplied.margin is None
+    if lacking:
+        raise SpecError(
+            "This fit used code of your own, which a file cannot hold. Pass the same again, in "
+            f"Python: bd.load(path, {', '.join(needed)})."
+        )
 
 
 def _pack_constant(value: Any) -> Any:
@@ -144,4 +171,4 @@ def _unpack_constant(value: Any, *, inner: bool = False) -> Any:
     [(kind, content)] = value.items()
     if kind == "module" and not inner:
         return import_module(content)
-    return _SEQUENCES[kind]([_unpack_constant(item, inner=True) for item in content])  # type: ignore[operator]
+    return _SEQUENCES[kind]([_unpack_constant(item, inner=True) for item in content])
