@@ -19,6 +19,7 @@ from bayes_dvine.numerics.roots import solve
 from bayes_dvine.numerics.stable import logit_from_log
 
 FAR = -log(1e-6)  # the logit from which rounding could cost a probability its tenth digit
+UNDERFLOW = 600  # the logit from which the slope of a given logarithm may overflow
 ROUNDING = 1e-12  # the most by which a given probability is taken to be off
 # The exp-sinh rule for integrals over (0, ∞) suits exponential and power tails alike.
 _STEP, _N_NODES = 1 / 16, 129
@@ -89,15 +90,24 @@ class Completed:
         slopes = [(x, each / total) for x, each in zip(inputs, sums, strict=True)]
         return with_slopes(height + pt.log(total) - pt.log(pt.abs(slope)), *slopes)
 
+    def _step_per_logit(self, logit: Tensor, t: Tensor, *args: Tensor) -> Tensor:
+        return pt.exp(-pt.softplus(logit) - pt.softplus(-logit) - self._line_logpdf(t, *args))
+
+    def _has_digits(self, logit: Tensor, t: Tensor, *args: Tensor) -> Tensor:
+        """Return whether a given logit follows a tiny step as the density says that it should."""
+        moved = self._given.from_line(t + 1e-6 * self._step_per_logit(logit, t, *args), *args)
+        follows = pt.abs(self._given.logit(moved, *args) - logit - 1e-6) < 1e-10
+        return follows & (pt.abs(logit) < UNDERFLOW)
+
     def _logit(self, y: Tensor, *args: Tensor) -> Tensor:
         given = self._given
         direct, t = given.logit(y, *args), given.to_line(y, *args)
-        far = ~(pt.abs(direct) < FAR)
-        tail = self._log_tail(far, t, *args)
+        lost = ~(pt.abs(direct) < FAR) & ~self._has_digits(direct, t, *args)
+        tail = self._log_tail(lost, t, *args)
         agrees = ~(pt.abs(pt.exp(tail) - pt.sigmoid(-pt.abs(direct))) > ROUNDING)
         lower = pt.switch(pt.isnan(direct), y < given.centre(*args), direct < 0)
         integrated = pt.switch(lower, 1, -1) * logit_from_log(tail)
-        use = far & agrees & (tail < 1 - FAR) & _finite(tail)
+        use = lost & agrees & (tail < 1 - FAR) & _finite(tail)
         # The direct value gets inputs of its own, or its infinities would reach the gradient.
         shielded = [pt.switch(use, disconnected_grad(x), x) for x in (y, *args)]
         return pt.switch(use, integrated, given.logit(*shielded))
@@ -107,7 +117,7 @@ class Completed:
         given = self._given
         typical = given.centre(*args)
         centre, logit = given.to_line(typical, *args), self.logit(typical, *args)
-        width = pt.exp(-pt.softplus(logit) - pt.softplus(-logit) - self._line_logpdf(centre, *args))
+        width = self._step_per_logit(logit, centre, *args)
         centre = disconnected_grad(pt.switch(_finite(centre), centre, 0))
         width = disconnected_grad(pt.switch(_finite(pt.log(width)), width, 1))
 

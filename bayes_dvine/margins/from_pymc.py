@@ -1,26 +1,22 @@
 """PyMC distributions as margins."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import _default_transform
 from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob.abstract import MeasurableOp
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Constant
-from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes_dvine.errors import SpecError
 from bayes_dvine.margins.distribution import AtCells, Distribution
-from bayes_dvine.margins.from_density import Completed, Given
+from bayes_dvine.margins.from_density import Completed
 from bayes_dvine.margins.margins import CellMargins
+from bayes_dvine.margins.pymc_graphs import Build, check_density_and_cdf, given_by
 from bayes_dvine.margins.registry import DISTRIBUTIONS
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import Kernel, as_float_tensor
@@ -35,9 +31,6 @@ BUILT_IN = {
     pm.Weibull: "weibull",
     pm.Beta: "beta",
 }
-
-#: Makes a `.dist(...)` of one number from scalar arguments.
-Build = Callable[..., Tensor]
 
 
 def cell_margins(
@@ -59,29 +52,13 @@ def cell_margins(
 
 def distribution_of(build: Build, n_arguments: int) -> Distribution:
     """Return the kernels of the distribution that `build` makes, or say why it cannot serve."""
-    y, *arguments = (pt.dscalar() for _ in range(n_arguments + 1))
-    dist = build(*arguments)
+    dist = build(*(pt.dscalar() for _ in range(n_arguments)))
     name = _name(dist)
     if built_in := _built_in(dist):
         translate = Kernel(partial(_parameters_of, build))
         kernels = built_in.logpdf, built_in.logit, built_in.quantile
         return Distribution(name, *kernels, arguments=translate)
-    for part, graph in {"logp": pm.logp, "logcdf": pm.logcdf}.items():
-        try:
-            value = graph(dist, y)
-        except (NotImplementedError, RuntimeError) as error:
-            raise SpecError(
-                f"PyMC has no {part} for {name}, and a margin needs one. Choose another "
-                f"distribution, or give pm.CustomDist.dist both a logp and a logcdf."
-            ) from error
-        try:
-            pt.grad(value, [y, *arguments], disconnected_inputs="ignore")
-        except (NullTypeGradError, NotImplementedError, MethodNotDefined) as error:
-            raise SpecError(
-                f"The {part} of {name} is not differentiable in the response and every parameter, "
-                f"as a margin's must be. Fix the parameter at fault to a number, or choose another "
-                f"distribution. PyTensor says: {error}"
-            ) from error
+    check_density_and_cdf(build, n_arguments, name)
     done = Completed(given_by(build))
     return Distribution(name, done.logpdf, done.logit, done.quantile)
 
@@ -103,38 +80,6 @@ def require_continuous(dist: Any) -> None:
         raise SpecError(
             f"A margin is the distribution of one measurement, but {_name(dist)} is multivariate."
         )
-
-
-def given_by(build: Build) -> Given:
-    """Return what PyMC states of the distribution that `build` makes."""
-    mapped = (partial(_mapped, build, way) for way in ("forward", "backward", "log_jac_det"))
-    to_line, from_line, log_jacobian = mapped
-    logpdf, logit, centre = (partial(graph, build) for graph in (_logpdf, _logit, _centre))
-    return Given(logpdf, logit, to_line, from_line, log_jacobian, centre)
-
-
-def _logpdf(build: Build, y: Tensor, *arguments: Tensor) -> Tensor:
-    return pm.logp(build(*arguments), y)
-
-
-def _logit(build: Build, y: Tensor, *arguments: Tensor) -> Tensor:
-    dist = build(*arguments)
-    return pm.logcdf(dist, y) - pm.logccdf(dist, y)
-
-
-def _centre(build: Build, *arguments: Tensor) -> Tensor:
-    return as_float_tensor(support_point(build(*arguments)))
-
-
-def _mapped(build: Build, way: str, x: Tensor, *arguments: Tensor) -> Tensor:
-    """Apply a method of the transform by which PyMC would sample the distribution."""
-    dist = build(*arguments)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that a mixture has none, which is no matter here
-        transform = _default_transform(dist.owner.op, dist)
-    if transform is None:
-        return pt.zeros_like(x) if way == "log_jac_det" else x
-    return getattr(transform, way)(x, *dist.owner.inputs)
 
 
 def _name(dist: Tensor) -> str:

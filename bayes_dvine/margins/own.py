@@ -15,14 +15,9 @@ from pytensor.graph.traversal import ancestors
 
 from bayes_dvine.errors import SpecError
 from bayes_dvine.margins.distribution import Distribution
-from bayes_dvine.margins.from_pymc import (
-    BUILT_IN,
-    Build,
-    distribution_of,
-    given_by,
-    require_continuous,
-)
+from bayes_dvine.margins.from_pymc import BUILT_IN, distribution_of, require_continuous
 from bayes_dvine.margins.links import LINKS
+from bayes_dvine.margins.pymc_graphs import Build, given_by
 from bayes_dvine.margins.registry import DISTRIBUTIONS
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import Kernel

@@ -9,9 +9,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
+from bayes_dvine.compat import toposort
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine import machine
 from bayes_dvine.numerics.engine.lowering import Unsupported
+from bayes_dvine.numerics.engine.primitives import INTERPRETED, Loop
 from bayes_dvine.numerics.engine.tape import Tape, record
 from bayes_dvine.progress import step
 
@@ -101,8 +103,13 @@ class Compiled:
     def _compile(self, inputs: list[Tensor], outputs: Any) -> Any:
         from pymc.pytensorf import compile as compile_pymc
 
+        from bayes_dvine.numerics.engine import backends  # noqa: F401  (teaches Numba the kernels)
+
+        # No backend compiles the loops of a kernel that the machine could not take.
+        looped = any(isinstance(node.op, Loop) for node in toposort([self._output], [self._x]))
+        mode = INTERPRETED if looped else None
         with step("Compiling the model with PyTensor"):
-            return compile_pymc(inputs, outputs, on_unused_input="ignore")
+            return compile_pymc(inputs, outputs, mode=mode, on_unused_input="ignore")
 
     @cached_property
     def _forward(self) -> Any:
@@ -118,13 +125,15 @@ class Compiled:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Return the output."""
-        return self._forward(x)
+        with np.errstate(all="ignore"):
+            return self._forward(x)
 
     def pullback(
         self, x: np.ndarray, weights: np.ndarray | float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the output, and the gradient of its weighted sum."""
-        return tuple(self._both(x, np.atleast_1d(np.asarray(weights, dtype=float))))
+        with np.errstate(all="ignore"):
+            return tuple(self._both(x, np.atleast_1d(np.asarray(weights, dtype=float))))
 
     def copy(self) -> "Compiled":
         """Return the same function for another thread."""

@@ -17,16 +17,18 @@ SHAPE_STEP = 2e-5
 
 
 def _log_fraction(terms: Callable[..., tuple[Tensor, Tensor]], *args: Tensor) -> Tensor:
-    """Return log 1/(1 + d₁/(1 + d₂/…)) by Steed's method; `terms(m, *args)` is d₂ₘ₊₁, d₂ₘ₊₂."""
+    """Return log 1/(1 + d₁/(1 + d₂/…)); `terms(m, *args)` is d₂ₘ₊₁, d₂ₘ₊₂.
 
-    def step(m: Tensor, total: Tensor, change: Tensor, ratio: Tensor, *fixed: Tensor) -> tuple:
+    This is Steed's method two terms at a time, since the odd convergents have poles.
+    """
+
+    def step(m: Tensor, total: Tensor, carried: Tensor, ratio: Tensor, *fixed: Tensor) -> tuple:
         odd, even = terms(m, *fixed)
-        middle = 1 / (1 + odd * ratio)
-        last = 1 / (1 + even * middle)
-        first_change = -odd * ratio * middle * change
-        change = -even * middle * last * first_change
-        total = total + first_change + change
-        return (total, change, last), ~(pt.abs(first_change) > 1e-16 * total)
+        partial = 1 + odd * ratio
+        inverse = 1 / (partial + even)
+        change = -odd * carried * inverse
+        state = total + change, -change * even * inverse, partial * inverse
+        return state, ~(pt.abs(change) > 1e-16 * state[0])
 
     return pt.log(iterate(step, [1, 1, 1], args, MAX_TERMS)[0])
 

@@ -23,7 +23,7 @@ from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.assembly import evaluate
 from bayes_dvine.numerics.engine.derivative import pullback
 from bayes_dvine.numerics.engine.lowering import Unsupported, lower_scalar
-from bayes_dvine.numerics.engine.primitives import Loop, Slope
+from bayes_dvine.numerics.engine.primitives import INTERPRETED, Loop, Slope
 from bayes_dvine.numerics.engine.program import Builder, Marker, Program, Value
 
 
@@ -90,12 +90,15 @@ class _Graph:
         if self.op is not None:
             return evaluate(self.op.program, args)
         spread = np.broadcast_arrays(*args)
-        return [r.reshape(spread[0].shape) for r in self._compiled(*(a.ravel() for a in spread))]
+        with np.errstate(all="ignore"):
+            results = self._compiled(*(a.ravel() for a in spread))
+        return [r.reshape(spread[0].shape) for r in results]
 
     @cached_property
     def _compiled(self) -> Callable[..., list[np.ndarray]]:
         vectors = [pt.dvector() for _ in self.inputs]
-        return pytensor.function(vectors, self.on_tensors(vectors), on_unused_input="ignore")
+        outputs = self.on_tensors(vectors)
+        return pytensor.function(vectors, outputs, mode=INTERPRETED, on_unused_input="ignore")
 
 
 class Fused(Differentiable):

@@ -10,9 +10,13 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_grad
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.replace import _vectorize_node, vectorize_graph
 
 from bayes_dvine.compat import Differentiable
 from bayes_dvine.numerics import Tensor
+
+#: Runs a graph on NumPy, node by node, with nothing to compile.
+INTERPRETED = pytensor.Mode("py", "merge")
 
 
 class Loop(Op):
@@ -23,20 +27,23 @@ class Loop(Op):
 
     def make_node(self, *inputs: Tensor) -> Apply:
         """Take the initial state and then the constants."""
-        return Apply(self, list(inputs), [pt.dscalar() for _ in self.body])
+        return Apply(self, list(inputs), [inputs[0].type() for _ in self.body])
 
     @cached_property
     def _step(self) -> Callable[..., list[np.ndarray]]:
-        mode = pytensor.Mode("py", None)
-        return pytensor.function(self.inputs, self.body, mode=mode, on_unused_input="ignore")
+        vectors = [pt.dvector() for _ in self.inputs]
+        body = vectorize_graph(self.body, dict(zip(self.inputs, vectors, strict=True)))
+        return pytensor.function(vectors, body, mode=INTERPRETED, on_unused_input="ignore")
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        """Run the plain graph, as the reference for the machine's loop."""
-        state, constants = inputs[: len(self.body)], inputs[len(self.body) :]
-        while not state[-1]:
-            state = self._step(*state, *constants)
+        """Run the plain graph: the reference for the machine's loop, and its stand-in."""
+        flat = [np.ravel(x) for x in inputs]
+        state, constants = flat[: len(self.body)], flat[len(self.body) :]
+        with np.errstate(all="ignore"):
+            while not state[-1].all():
+                state = self._step(*state, *constants)
         for output, value in zip(outputs, state, strict=True):
-            output[0] = value
+            output[0] = np.array(value).reshape(np.shape(inputs[0]))
 
 
 class Slope(Differentiable):
@@ -45,8 +52,8 @@ class Slope(Differentiable):
     __props__ = ()
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        """Take three scalars."""
-        return Apply(self, list(inputs), [pt.dscalar()])
+        """Take three tensors of one shape."""
+        return Apply(self, list(inputs), [inputs[0].type()])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
         """Pass the value on."""
@@ -59,6 +66,13 @@ class Slope(Differentiable):
     def pullback(self, inputs: list[Tensor], outputs: list[Tensor], weights: list[Tensor]) -> list:
         """Credit x with the stated slope."""
         return [weights[0], weights[0] * inputs[2], DisconnectedType()()]
+
+
+@_vectorize_node.register(Loop)
+@_vectorize_node.register(Slope)
+def _vectorize(op: Op, node: Apply, *batched: Tensor) -> Apply:
+    """Serve a kernel that the machine cannot run, on whole arrays and not element by element."""
+    return op.make_node(*pt.broadcast_arrays(*batched))
 
 
 def _scalar(value: Tensor | float) -> Tensor:

@@ -1,0 +1,132 @@
+"""PyMC's graphs of a distribution of one number, rewritten for use inside kernels."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.distributions.transforms import _default_transform
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Apply
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Alloc
+
+from bayes_dvine.compat import toposort
+from bayes_dvine.errors import SpecError
+from bayes_dvine.margins.distribution import clipped_log
+from bayes_dvine.margins.from_density import Given
+from bayes_dvine.numerics import Tensor
+from bayes_dvine.numerics.engine.kernel import as_float_tensor
+from bayes_dvine.numerics.engine.primitives import INTERPRETED
+from bayes_dvine.numerics.incomplete import beta_logit, gamma_logit
+
+#: Makes a `.dist(...)` of one number from scalar arguments.
+Build = Callable[..., Tensor]
+
+# The machine runs these, where it would have to leave PyTensor's own to a compiler.
+_SPECIAL_FUNCTIONS = {
+    "GammaInc": lambda a, x: pt.sigmoid(gamma_logit(clipped_log(x), a)),
+    "GammaIncC": lambda a, x: pt.sigmoid(-gamma_logit(clipped_log(x), a)),
+    "BetaInc": lambda a, b, x: pt.sigmoid(beta_logit(clipped_log(x) - clipped_log(1 - x), a, b)),
+}
+
+
+def given_by(build: Build) -> Given:
+    """Return what PyMC states of the distribution that `build` makes."""
+    maps = (partial(_mapped, way) for way in ("forward", "backward", "log_jac_det"))
+    return Given(*(partial(_traced, each, build) for each in (_logpdf, _logit, *maps, _centre)))
+
+
+def check_density_and_cdf(build: Build, n_arguments: int, name: str) -> None:
+    """Refuse a logp or logcdf that is missing or not differentiable, or two that disagree."""
+    y, *arguments = inputs = [pt.dscalar() for _ in range(n_arguments + 1)]
+    dist, graphs = build(*arguments), []
+    for part, graph in {"logp": pm.logp, "logcdf": pm.logcdf}.items():
+        try:
+            value = _plain(graph(dist, y))
+        except (NotImplementedError, RuntimeError) as error:
+            raise SpecError(
+                f"PyMC has no {part} for {name}, and a margin needs one. Choose another "
+                "distribution, or give pm.CustomDist.dist both a logp and a logcdf."
+            ) from error
+        try:
+            graphs += [value, pt.grad(value, inputs, disconnected_inputs="ignore")[0]]
+        except (NullTypeGradError, NotImplementedError, MethodNotDefined) as error:
+            raise SpecError(
+                f"The {part} of {name} is not differentiable in the response and every parameter, "
+                "as a margin's must be. Fix the parameter at fault to a number, or choose another "
+                f"distribution. PyTensor says: {error}"
+            ) from error
+    logpdf, _, logcdf, slope = graphs
+    parts = [logpdf, logcdf, slope]
+    probe = pytensor.function(inputs, parts, mode=INTERPRETED, on_unused_input="ignore")
+    for point in (0.45, 0.9, 1.7):
+        with np.errstate(all="ignore"):
+            logpdf, logcdf, slope = probe(point, *np.linspace(0.6, 1.4, n_arguments))
+            density, implied = np.exp(logpdf), slope * np.exp(logcdf)
+        if abs(implied - density) > 1e-5 * (density + 1e-3):
+            raise SpecError(
+                f"The logcdf of {name} does not belong to its logp: at {point} its slope gives a "
+                f"density of {implied:.4g}, not {density:.4g}. Check both. If they are PyMC's own, "
+                "a newer PyMC may have mended them."
+            )
+
+
+def _logpdf(build: Build, y: Tensor, *arguments: Tensor) -> Tensor:
+    return pm.logp(build(*arguments), y)
+
+
+def _logit(build: Build, y: Tensor, *arguments: Tensor) -> Tensor:
+    dist = build(*arguments)
+    return pm.logcdf(dist, y) - pm.logccdf(dist, y)
+
+
+def _centre(build: Build, *arguments: Tensor) -> Tensor:
+    try:
+        return as_float_tensor(support_point(build(*arguments)))
+    except NotImplementedError:
+        return pt.zeros((), dtype="float64")
+
+
+def _mapped(way: str, build: Build, x: Tensor, *arguments: Tensor) -> Tensor:
+    """Apply a method of the transform by which PyMC would sample the distribution."""
+    dist = build(*arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that a mixture has none, which is no matter here
+        transform = _default_transform(dist.owner.op, dist)
+    if transform is None:
+        return pt.zeros_like(x) if way == "log_jac_det" else x
+    return getattr(transform, way)(x, *dist.owner.inputs)
+
+
+def _traced(graph: Callable[..., Tensor], build: Build, *inputs: Tensor) -> Tensor:
+    """Return a graph of the inputs, rewritten without touching what they come from."""
+    return _plain(graph(build, *inputs), inputs)
+
+
+def _plain(output: Tensor, inputs: tuple[Tensor, ...] = ()) -> Tensor:
+    new: dict[Tensor, Tensor] = {}
+    for node in toposort([output], inputs):
+        results = _rewritten(node, [new.get(x, x) for x in node.inputs])
+        new.update(zip(node.outputs, results, strict=True))
+    return new.get(output, output)
+
+
+def _rewritten(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    op = node.op
+    if isinstance(op, Alloc) and len(inputs) == 1:
+        return inputs
+    if isinstance(op, CheckAndRaise) and inputs[0].dtype == "float64":
+        # An optimiser may try any values, and must get minus infinity and not an exception.
+        value, *conditions = inputs
+        for condition in conditions:
+            value = pt.switch(condition, value, -np.inf)
+        return [value]
+    if special := _SPECIAL_FUNCTIONS.get(type(getattr(op, "scalar_op", None)).__name__):
+        return [special(*inputs)]
+    return node.clone_with_new_inputs(inputs, strict=False).outputs
