@@ -52,6 +52,9 @@ _BOUND_CAUSES = {
     "nu": "A Student copula with nu = 50 is close to the Gaussian.",
     "df": "A Student margin with df = 200 is close to the normal.",
     "skewness": "A skew-normal margin cannot be more skewed; a gamma or log-normal one can.",
+    "effect_sd": "That random effect's variance is zero: the model fits as well without it.",
+    "effect_partial": "The random effects are perfectly correlated: fewer would fit as well.",
+    "error_partial": "The errors' correlations are singular: lower max_visits, or simplify them.",
     "share": "At either end of `share` a family turns into a simpler one.",
 }
 

@@ -1,5 +1,7 @@
 """Maximum likelihood and REML for a linear mixed model."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -8,7 +10,7 @@ from bayes_dvine.inference.lmm_likelihood import LMMLikelihood
 from bayes_dvine.inference.optimise import ENOUGH_GAIN
 from bayes_dvine.numerics.function import Function
 from bayes_dvine.numerics.normal import LOG_SQRT_2PI
-from bayes_dvine.parameters.parameter import Values
+from bayes_dvine.parameters.parameter import Label, Values
 
 
 class Restricted:
@@ -47,19 +49,29 @@ class Restricted:
 def estimate_lmm(likelihood: LMMLikelihood, *, restricted: bool = False) -> Estimate:
     """Maximise the likelihood, or the restricted one."""
     objective: Function = Restricted(likelihood) if restricted else likelihood.per_subject
-    best = optimum(
-        likelihood, np.array([p.start for p in likelihood.parameters]), objective=objective
-    )
+    start = Values(likelihood.labels, np.array([p.start for p in likelihood.parameters]))
+    best = _maximum(likelihood, objective, start.vector)
     effects = likelihood.covariance.effects
-    if effects is None:
+    if effects is None or not effects.signed or not best.at_bound:
         return best
-    # A standard deviation is searched for on its logarithm, and so only ever nears zero.
-    places = Values(likelihood.labels, best.values).places(effects.sds)
-    for place in places:
-        start = best.values.copy()
-        start[place] = likelihood.parameters[place].search.low
-        if objective(start).sum() > objective(best.values).sum() - ENOUGH_GAIN:
-            best = optimum(likelihood, start, objective=objective)
-    if likelihood.covariance.redundant:
-        best = optimum(likelihood, best.values, objective=objective, held=effects.sds[:1])
-    return best
+    # A covariance of the wrong sign drives its variance to zero, from where the sign cannot turn.
+    mirrored = best.values.copy()
+    mirrored[start.places(effects.signed)] *= -0.9
+    for place in start.places(set(effects.sds) & set(best.at_bound)):
+        mirrored[place] = start.vector[place] / 10
+    other = _maximum(likelihood, objective, mirrored)
+    gain = objective(other.values).sum() - objective(best.values).sum()
+    return other if gain > ENOUGH_GAIN else best
+
+
+def _maximum(likelihood: LMMLikelihood, objective: Function, start: np.ndarray) -> Estimate:
+    """Climb, and then set to zero the variances that a search on their logarithm only nears."""
+    best, effects = optimum(likelihood, start, objective=objective), likelihood.covariance.effects
+    zeros: list[Label] = []
+    for label in effects.sds if effects else ():
+        place, trial = likelihood.labels.index(label), best.values.copy()
+        trial[place] = likelihood.parameters[place].search.low
+        if objective(trial).sum() > objective(best.values).sum() - ENOUGH_GAIN:
+            zeros.append(label)
+            best = optimum(likelihood, trial, objective=objective, held=zeros)
+    return replace(best, at_bound=[*zeros, *best.at_bound], held=())

@@ -31,7 +31,7 @@ class LMMLikelihood(Likelihood):
     @property
     def n_params(self) -> int:
         """The number of parameters as nlme counts them, with a redundant one if there is one."""
-        return len(self.parameters) + (self.covariance.redundant and not self.covariance.effects)
+        return len(self.parameters) + self.covariance.redundant
 
     @property
     def design(self) -> np.ndarray:

@@ -13,6 +13,8 @@ from bayes_dvine.mixed.factorisation import Factor, Generator, Histories
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.parameters.parameter import Label, Parameter, Values
 
+_SAME_ROW = 1e-10
+
 
 class Covariance:
     """The effects of the panel's "random" design, if it has one, and errors of size `sigma`."""
@@ -23,10 +25,9 @@ class Covariance:
         #: The size of D as the user wrote it, with any redundant variance.
         self.n_effect_params = len(columns) * (len(columns) + 1) // 2
         self.redundant = "Intercept" in columns and errors.absorbs_intercept
-        # Alone, a redundant intercept is left out, which loses nothing.
         self.effects = None
         if len(columns) > self.redundant:
-            self.effects = Effects(panel, sigma.start, float(np.nanstd(panel.y)))
+            self.effects = Effects(panel, sigma.start, self.redundant)
         own = self.effects.parameters if self.effects else []
         self.parameters = (sigma, *own, *errors.parameters)
         self.histories = Histories(panel.observed, self.design_of(panel))
@@ -61,29 +62,30 @@ class Covariance:
             variance = variance + (loading * z).sum(axis=-2)
         return Factor(h, variance, generators)
 
-    def common(self, values: Values, purpose: str) -> np.ndarray:
+    def marginal_variance(self, values: Values) -> np.ndarray:
+        """Return each cell's variance, (n, d), as the mean over the draws."""
+        variance = np.full(self._panel.y.shape, np.mean(values[[SIGMA]] ** 2))
+        if self.effects:
+            z = self.design_of(self._panel)
+            variance += (z @ self.effects.covariance(values).mean(axis=0) * z).sum(axis=-1)
+        return variance
+
+    def common(self, values: Values) -> np.ndarray:
         """Return the (draws, d, d) matrix that all subjects share, or raise if they do not."""
-        design = np.ma.masked_invalid(self.design_of(self._panel))
-        design[~self._panel.observed] = np.ma.masked
-        if differing := np.flatnonzero(
-            (design.ptp(axis=0) > 1e-10).filled(False).any(axis=0)
-        ).tolist():
-            assert self.effects is not None
+        design, observed = self.design_of(self._panel), self._panel.observed
+        rows = design[observed.argmax(axis=0), np.arange(observed.shape[1])]
+        measured = observed.any(axis=0)
+        if not measured.all():
+            # No row tells of such a visit, so only effects that never change can cover it.
+            rows[:] = rows[measured][0]
+        varies = (np.abs(design - rows)[observed] > _SAME_ROW).any(axis=0)
+        if self.effects and varies.any():
             raise SpecError(
-                f"{purpose} needs a homogeneous mixed model, in which all subjects have the same "
-                f"covariance matrix, but the random slope in {self.effects.columns[differing[0]]} "
-                "makes it differ: subjects at one visit have different values of that covariate. "
-                "Use random='~ 1', or a slope in visit."
+                "Only a homogeneous mixed model, whose subjects share one covariance matrix, has "
+                "an equivalent D-vine and its edges. This one is not: the covariate of the random "
+                f"effect {self.effects.columns[varies.argmax()]!r} does not have one value at each "
+                "visit. Use random='~ 1', or a slope in visit."
             )
-        # A visit at which nobody was measured has no row of its own.
-        empty = ~self._panel.observed.any(axis=0)
-        rows = design.mean(axis=0).filled(np.nan)
-        if empty.any() and np.ptp(rows[~empty], axis=0).max(initial=0) > 1e-10:
-            raise SpecError(
-                f"{purpose} needs the random slopes' covariates at every visit, but nobody was "
-                f"measured at visit {np.flatnonzero(empty)[0] + 1}."
-            )
-        rows[empty] = rows[~empty][0]
         return self.matrices(values, rows[None])[:, 0]
 
     def reported(self, values: Values) -> list[tuple[Sequence[Label], Tensor]]:

@@ -7,34 +7,56 @@ import numpy as np
 from bayes_dvine.data.panel import Panel
 from bayes_dvine.mixed.correlation import correlation_parameter, from_partials, pair_labels
 from bayes_dvine.numerics import Tensor
-from bayes_dvine.numerics.interval import POSITIVE, Interval
+from bayes_dvine.numerics.arrays import concatenate
+from bayes_dvine.numerics.interval import POSITIVE, REAL, Interval
 from bayes_dvine.parameters.parameter import PRIOR_WIDTH, DefaultPrior, Label, Parameter, Values
 
 #: An optimiser takes a standard deviation this small, beside the residuals', for zero.
-NEGLIGIBLE = 1e-7
+NEGLIGIBLE = 1e-8
 
 
 class Effects:
-    """The effects of the panel's "random" design.
+    """The effects of the panel's "random" design, where residuals have about the size `noise`.
 
     The free parameters belong to that design's columns made orthonormal, so neither a fit nor its
-    priors depend on a covariate's unit or origin. `noise` is about the size of the residuals, and
-    `spread` that of the response.
+    priors depend on a covariate's unit or origin.
+
+    If the intercept's variance is `redundant`, the errors take all of it that they can. What is
+    left is a weighted sum of the slopes, which keeps its covariances with them.
     """
 
-    def __init__(self, panel: Panel, noise: float, spread: float) -> None:
-        self.columns = panel.designs["random"].columns
+    def __init__(self, panel: Panel, noise: float, redundant: bool) -> None:
+        self.columns, self._redundant = panel.designs["random"].columns, redundant
         rows = panel.matrix("random")[panel.observed]
         triangle = np.linalg.qr(rows / np.sqrt(len(rows)), mode="r")
         self._to_own = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
-        self.sds = [Label("effect_sd", column) for column in self.columns]
-        self.partials = pair_labels("effect_partial", self.columns)
-        prior = DefaultPrior("HalfNormal", sigma=PRIOR_WIDTH * spread)
-        limits = Interval(NEGLIGIBLE * noise)
+        free = self.columns[redundant:]
+        self.sds = [Label("effect_sd", column) for column in free]
+        self._partials = pair_labels("effect_partial", free)
+        self._weights = [Label("effect_weight", column) for column in free if redundant]
+        #: The parameters that give the covariances their signs.
+        self.signed = self._partials + self._weights
+        width, limits = PRIOR_WIDTH * float(np.nanstd(panel.y)), Interval(NEGLIGIBLE * noise)
+        half, whole = (
+            DefaultPrior("HalfNormal", sigma=width),
+            DefaultPrior("Normal", mu=0, sigma=width),
+        )
         self.parameters = [
-            Parameter(name, POSITIVE, noise * (0.3 if k else 0.6), 1, prior, key, limits)
-            for k, (name, key) in enumerate(self.sds)
-        ] + [correlation_parameter(label, 0) for label in self.partials]
+            *(
+                Parameter(
+                    name,
+                    POSITIVE,
+                    noise * (0.6 if key == "Intercept" else 0.3),
+                    1,
+                    half,
+                    key,
+                    limits,
+                )
+                for name, key in self.sds
+            ),
+            *(correlation_parameter(label, 0) for label in self._partials),
+            *(Parameter(name, REAL, 0, noise, whole, key) for name, key in self._weights),
+        ]
 
     def design(self, panel: Panel) -> np.ndarray:
         """Return the orthonormal design of this or a new panel, as (n, d, q)."""
@@ -43,23 +65,28 @@ class Effects:
 
     def covariance(self, values: Values) -> Tensor:
         """Return the covariance matrix of the orthonormal design's effects."""
-        sd = values[self.sds]
-        scales = sd[..., :, None] * sd[..., None, :]
-        return (
-            scales * from_partials(values[self.partials], len(self.sds))
-            if self.partials
-            else scales
-        )
+        sd, size = values[self.sds], len(self.sds)
+        correlation = from_partials(values[self._partials], size) if size > 1 else np.ones((1, 1))
+        if not self._redundant:
+            return correlation * sd[..., :, None] * sd[..., None, :]
+        weights = values[self._weights][..., :, None]
+        loadings = concatenate([weights, sd[..., :, None] * np.eye(size)])
+        return _transformed(correlation, loadings.swapaxes(-1, -2))
 
     def reported(self, values: Values) -> list[tuple[Sequence[Label], Tensor]]:
         """Return the standard deviations and correlations of the formula's own columns."""
-        weights = self._to_own[:, None, :, None] * self._to_own[None, :, None, :]
-        own = (weights * self.covariance(values)[..., None, None, :, :]).sum(axis=(-2, -1))
-        each, (a, b) = np.arange(len(self.sds)), np.triu_indices(len(self.sds), 1)
-        sd = own[..., each, each] ** 0.5
-        parts = [([Label("sd", column) for column in self.columns], sd)]
-        if self.partials:
-            parts.append(
-                (pair_labels("cor", self.columns), own[..., a, b] / sd[..., a] / sd[..., b])
-            )
-        return list(parts)
+        own, parts = _transformed(self.covariance(values), self._to_own), []
+        if self._redundant:
+            parts.append((pair_labels("cov", self.columns)[: len(self.sds)], own[..., 0, 1:]))
+            own = own[..., 1:, 1:]
+        columns, each = self.columns[self._redundant :], np.arange(len(self.sds))
+        sd, (a, b) = own[..., each, each] ** 0.5, np.triu_indices(len(each), 1)
+        if self._partials:
+            parts.insert(0, (pair_labels("cor", columns), own[..., a, b] / sd[..., a] / sd[..., b]))
+        return [([Label("sd", column) for column in columns], sd), *parts]
+
+
+def _transformed(covariance: Tensor, matrix: Tensor) -> Tensor:
+    """Return the covariance of `matrix` times the variables."""
+    half = (matrix[..., :, :, None] * covariance[..., None, :, :]).sum(axis=-2)
+    return (half[..., :, None, :] * matrix[..., None, :, :]).sum(axis=-1)

@@ -7,7 +7,9 @@ import numpy as np
 
 from bayes_dvine.copulas.registry import FAMILIES
 from bayes_dvine.data.panel import Panel
-from bayes_dvine.errors import DataWarning, SpecError, warn
+from bayes_dvine.errors import DataError, DataWarning, SpecError, warn
+from bayes_dvine.inference.estimate import optimum
+from bayes_dvine.inference.sequential import TwoStage
 from bayes_dvine.results.fit import Fit
 
 #: A response is heavily tied if two measurements drawn at random are equal more often than this.
@@ -46,11 +48,25 @@ def warn_of_ties(panel: Panel) -> None:
         )
 
 
+def require_proper_posterior(two_stage: TwoStage) -> None:
+    """Refuse to sample where the likelihood grows without bound as τ goes to ±1."""
+    if not two_stage.selection.cautions:
+        return
+    estimate = optimum(two_stage.likelihood, two_stage.estimate.values)
+    for label, value in zip(two_stage.likelihood.labels, estimate.values, strict=True):
+        if label.name == "tau" and label in estimate.at_bound and abs(value) > 0.5:
+            raise DataError(
+                f"The visits of edge ({label.key}) are perfectly dependent, so there is no "
+                "posterior to sample. Remove values that were copied or carried forward, or drop "
+                "one of the two visits."
+            )
+
+
 def held_margins(source: Any, model: Any) -> np.ndarray:
     """Return the values of a model's marginal parameters in the fit given as `margins_from`."""
     if not isinstance(source, Fit):
         raise SpecError(f"margins_from must be a fit, such as LMM(...).fit(): got {source!r}.")
-    margin, values = source._fitted.marginal(source._draws)
+    margin, values = source._fitted.marginal(source._draws, model._panel)
     labels = [parameter.label for parameter in model._margins.parameters]
     theirs, ours = source._likelihood.panel, model._panel
     if theirs.response != ours.response:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_dvine.data.formulas import caller_context
 from bayes_dvine.data.panel import Layout, Panel
-from bayes_dvine.errors import SpecError, suggest
+from bayes_dvine.errors import FitWarning, SpecError, suggest, warn
 from bayes_dvine.inference.lmm_estimate import estimate_lmm
 from bayes_dvine.inference.lmm_likelihood import LMMLikelihood
 from bayes_dvine.mixed.errors import ERRORS
@@ -80,7 +80,7 @@ class LMM(Displayed):
         extra = {} if self.random is None else {"random": self.random}
         self._panel = Panel.build(self.formula, data, layout, extra=extra, context=self._context)
         self._context = self._panel.context
-        check_column_names(self._panel)
+        check_column_names(self._panel, _names_taken(self.random, self.errors))
         self._likelihood = LMMLikelihood(self._panel, self.errors)
 
     def _on(self, data: Any) -> "LMM":
@@ -128,6 +128,8 @@ class LMM(Displayed):
         """
         check_options(method, options, METHODS)
         fitted = FittedLMM(self._likelihood)
+        for redundancy in fitted.redundancy():
+            warn(redundancy, FitWarning)
         with showing(progress):
             if method == "nuts":
                 fit = sample_posterior(self, fitted, self._start, seed, progress, options)
@@ -136,3 +138,8 @@ class LMM(Displayed):
                     estimate = estimate_lmm(self._likelihood, restricted=method == "reml")
                 fit = PointFit(self, method, fitted, estimate)
             return announced(fit)
+
+
+def _names_taken(random: str | None, errors: str) -> list[str]:
+    """Return the names of the model's own parameters that a covariate might have too."""
+    return ["sd", "cor", "cov"] * (random is not None) + ["range"] * (errors == "exponential")

@@ -20,6 +20,7 @@ _WEIGHTING_NOTES = {
 }
 _METHOD_NOTES = {
     "sequential": "two-stage",
+    "converted": "converted LMM, counted as a vine",
     "map": "MAP, by its ML refit",
     "nuts": "NUTS, by its ML refit",
     "reml": "REML, by its ML refit",

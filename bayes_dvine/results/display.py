@@ -17,6 +17,7 @@ METHOD_NAMES = {
     "map": "the posterior mode",
     "sequential": "two stages",
     "reml": "REML",
+    "converted": "converting a mixed model",
 }
 #: A `repr` shows so many rows of a table.
 MAX_ROWS = 40

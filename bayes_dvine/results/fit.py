@@ -10,11 +10,12 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from bayes_dvine.data.panel import Panel
 from bayes_dvine.errors import SpecError, suggest
 from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.parameters.parameter import Label, Values
+from bayes_dvine.results.checks import Checks
 from bayes_dvine.results.display import Displayed, View, fit_view
-from bayes_dvine.results.prediction.methods import PredictsFromDraws
 
 WEIGHTINGS = ("subjects", "measurements")
 # Reported in `edges` or in the posterior, but not among the parameters.
@@ -26,6 +27,7 @@ _NOT_PARAMETERS = (
     "tau_offset",
     "effect_sd",
     "effect_partial",
+    "effect_weight",
     "error_partial",
 )
 
@@ -46,14 +48,14 @@ class Fitted(Protocol):
     def maximum(self) -> tuple[Likelihood, np.ndarray]:
         """Return the likelihood without priors, and its maximum; or raise if it has none."""
 
-    def marginal(self, draws: Values) -> tuple[str, dict[Label, float]]:
-        """Return the kind of the margins and their parameters, for `margins_from`."""
+    def marginal(self, draws: Values, panel: Panel) -> tuple[str, dict[Label, float]]:
+        """Return the kind of the margins and their parameters, for a vine on `panel`."""
 
     def notes(self) -> list[str]:
         """Return sentences on how the data was used."""
 
 
-class Fit(Displayed, PredictsFromDraws):
+class Fit(Displayed, Checks):
     """A fitted model. `DVineModel.fit` and `LMM.fit` return one.
 
     Attributes
@@ -177,6 +179,22 @@ class Fit(Displayed, PredictsFromDraws):
         """
         # The format covers the models too, so it lives above them.
         import_module("bayes_dvine.storage.saving").save(self, path)
+
+    def to_dvine(self) -> "Fit":
+        """Return a fitted homogeneous `LMM` as the Gaussian D-vine with the same distribution.
+
+        Returns
+        -------
+        Fit
+            Of a `DVineModel`, at the converted estimates or draws: nothing is fitted again. It has
+            the mixed model's quantiles and, unless there are gaps, its log-likelihood.
+
+        Raises
+        ------
+        SpecError
+            If this is no mixed model, or if random slopes give subjects different covariances.
+        """
+        return import_module("bayes_dvine.models.conversion").to_dvine(self)
 
     def _view(self) -> View:
         return fit_view(self)

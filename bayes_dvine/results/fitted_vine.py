@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_dvine.copulas.registry import INDEPENDENCE
 from bayes_dvine.copulas.rotation import TAILS
+from bayes_dvine.data.panel import Panel
 from bayes_dvine.errors import FitWarning, SpecError, warn
 from bayes_dvine.inference.estimate import optimum
 from bayes_dvine.inference.vine_likelihood import VineLikelihood
@@ -80,7 +81,7 @@ class FittedVine:
             warn(estimate.faults()[0], FitWarning)
         return plain, estimate.values
 
-    def marginal(self, draws: Values) -> tuple[str, dict[Label, float]]:
+    def marginal(self, draws: Values, panel: Panel) -> tuple[str, dict[Label, float]]:
         """Return the kind of the margins and their parameters, for `margins_from`."""
         margins = self.likelihood.margins
         return margins.kind, {p.label: draws[[p.label]].mean() for p in margins.parameters}
@@ -100,12 +101,14 @@ class FittedVine:
                 "The margins are empirical: loglik, AIC and BIC are the copula's alone, and not "
                 "comparable with those of other margins. The uncertainty leaves out the ranks' own."
             )
-        if panel.n_cut:
-            notes.append(
-                f"{panel.n_cut:,} rows after visit {panel.layout.max_visits} were left out by "
-                "max_visits."
-            )
-        return notes
+        return notes + cut_rows(panel)
+
+
+def cut_rows(panel: Panel) -> list[str]:
+    """Return a note on the rows past `max_visits`, if there are any."""
+    last = panel.layout.max_visits
+    note = f"{panel.n_cut:,} rows after visit {last} were left out by max_visits."
+    return [note] if panel.n_cut else []
 
 
 def _edges_by_tree(n_visits: int) -> list[tuple[int, int]]:

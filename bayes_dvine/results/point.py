@@ -8,6 +8,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_dvine.inference.estimate import Estimate
+from bayes_dvine.inference.lmm_estimate import Restricted
+from bayes_dvine.inference.lmm_likelihood import LMMLikelihood
 from bayes_dvine.results.fit import Fit, Fitted
 
 
@@ -28,17 +30,29 @@ class PointFit(Fit):
         """None: only a NUTS fit has draws."""
         return None
 
+    @cached_property
+    def restricted_loglik(self) -> float:
+        """The maximum of the restricted log-likelihood, as nlme gives it. Only REML has one."""
+        likelihood = self._likelihood
+        if self.method != "reml" or not isinstance(likelihood, LMMLikelihood):
+            raise AttributeError(f'restricted_loglik needs a fit by "reml", not {self.method!r}.')
+        return Restricted(likelihood)(self._estimate.values).item()
+
     def _faults(self) -> list[str]:
         return self._estimate.faults()
+
+    @cached_property
+    def _jacobian(self) -> np.ndarray:
+        """The derivatives of what is shown, with a column per free parameter."""
+        every = self._likelihood.reported_jacobian(self._estimate.values)
+        return every[self._draws.places(self._shown)]
 
     @cached_property
     def _standard_errors(self) -> np.ndarray:
         """Carry the free parameters' covariance to all that is reported, by the delta method."""
         covariance = self._estimate.covariance
         known = np.isfinite(np.diag(covariance))
-        jacobian = self._likelihood.reported_jacobian(self._estimate.values)[
-            self._draws.places(self._shown)
-        ]
+        jacobian = self._jacobian
         reach = jacobian[:, known]
         variances = np.einsum("ij,jk,ik->i", reach, covariance[np.ix_(known, known)], reach)
         return np.where((jacobian[:, ~known] != 0).any(axis=1), np.nan, np.sqrt(variances))
@@ -50,6 +64,7 @@ class PointFit(Fit):
             {"estimate": estimate, "se": se, "2.5%": estimate - half, "97.5%": estimate + half}
         )
         bound_keys = {label.key for label in self._estimate.at_bound if label.key}
+        bound = [label in self._estimate.at_bound for label in self._likelihood.labels]
 
         def note(label: Any, error: float) -> str:
             if label in self._estimate.held:
@@ -58,6 +73,8 @@ class PointFit(Fit):
                 return "on a bound"
             if not self.converged:
                 return "not converged"
+            if np.isnan(error) and self._jacobian[self._shown.index(label), bound].any():
+                return "depends on a bound"
             return "not identified" if np.isnan(error) else ""
 
         return table.assign(note=list(map(note, self._shown, se)))

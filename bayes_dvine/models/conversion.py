@@ -1,0 +1,111 @@
+"""A fitted homogeneous mixed model as the Gaussian D-vine with the same distribution."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayes_dvine.data.formulas import formula_context
+from bayes_dvine.errors import DataWarning, SpecError, warn
+from bayes_dvine.inference.estimate import Estimate
+from bayes_dvine.inference.vine_likelihood import VineLikelihood
+from bayes_dvine.margins.spec import Margin
+from bayes_dvine.models.dvine import DVineModel
+from bayes_dvine.parameters.parameter import Values
+from bayes_dvine.results.fit import Fit
+from bayes_dvine.results.fitted_lmm import (
+    FittedLMM,
+    gaussian_structure,
+    is_constant,
+    scale_values,
+)
+from bayes_dvine.results.fitted_vine import FittedVine
+from bayes_dvine.results.point import PointFit
+
+#: The step of the delta method's differences, in standard errors.
+_STEP = 1e-4
+
+
+@dataclass
+class ConvertedVine(FittedVine):
+    """A vine whose values are a function of a mixed model's."""
+
+    source: FittedLMM
+    #: The mixed model's free values at its maximum likelihood, if they are known.
+    best: np.ndarray | None
+
+    def converted(self, free: np.ndarray) -> np.ndarray:
+        """Return the vine's free values for the mixed model's, with a row per draw."""
+        vine, draws = self.likelihood, Values(self.source.likelihood.labels, free)
+        (sd, taus), panel = self.source.as_vine(draws), vine.panel
+        visits = np.flatnonzero(panel.observed.any(axis=0))
+        scale = scale_values(sd[:, visits], panel, (panel.observed.argmax(axis=0)[visits], visits))
+        dependence = [taus[site] for site in vine.dependence.families]
+        mean = draws[self.source.likelihood.margins.mean_labels]
+        return np.column_stack([mean, scale.vector, *dependence])
+
+    def maximum(self) -> tuple[VineLikelihood, np.ndarray]:
+        """Return the likelihood, and the mixed model's maximum in it."""
+        best = self.source.maximum()[1] if self.best is None else self.best
+        return self.likelihood, self.converted(best[None])[0]
+
+    def notes(self) -> list[str]:
+        """Add where the values came from."""
+        return [
+            f"Converted from a mixed model with {self.source.likelihood.n_params} parameters. "
+            f"AIC and BIC count the vine's {self.likelihood.n_params}, as if each were free.",
+            *super().notes(),
+        ]
+
+
+def to_dvine(fit: Any) -> Fit:
+    """Convert a mixed model's estimate, or each of its draws."""
+    source, panel = fit._fitted, fit._likelihood.panel
+    if not isinstance(source, FittedLMM):
+        raise SpecError("to_dvine converts the fit of an LMM, but this is a D-vine already.")
+    sd, taus = source.as_vine(fit._draws)
+    structure, margin = (
+        gaussian_structure(taus),
+        Margin(scale="~ 1" if is_constant(sd) else "~ C(visit)"),
+    )
+    with formula_context(panel.context), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # The mixed model gave these already.
+        model = DVineModel(
+            panel.formula,
+            panel.table.set_axis(panel.index),
+            **vars(panel.layout),
+            margin=margin,
+            vine=structure.vine,
+        )
+    likelihood = model._likelihood(structure, bayesian=False)
+    if likelihood.composite:
+        warn(
+            "Some subjects have gaps, across which the vine's likelihood leaves out the "
+            "dependence. The distribution is the mixed model's, but the log-likelihood is not.",
+            DataWarning,
+        )
+    best = fit._free[0] if fit.method == "mle" else None
+    vine = ConvertedVine(likelihood, source.selection(), {}, source, best)
+    values = vine.converted(fit._free)
+    vine.start = dict(zip(likelihood.labels, values.mean(axis=0), strict=True))
+    if fit.method == "nuts":
+        return type(fit)(model, vine, fit._sample._replace(free=values.reshape(*fit._shape, -1)))
+    find = partial(_carried_covariance, vine, fit._estimate)
+    return PointFit(model, "converted", vine, Estimate(values[0], fit.converged, find))
+
+
+def _carried_covariance(vine: ConvertedVine, estimate: Estimate) -> np.ndarray:
+    """Apply the delta method. Parameters on a bound stay where they are."""
+    errors = np.sqrt(np.diag(estimate.covariance))
+    known, lmm = np.isfinite(errors), vine.source.likelihood
+    steps = _STEP * np.diag(errors)[known]
+    ahead, behind = (vine.converted(estimate.values + sign * steps) for sign in (1, -1))
+    slopes = (ahead - behind) / (2 * _STEP * errors[known, None])
+    carried = slopes.T @ estimate.covariance[np.ix_(known, known)] @ slopes
+    if (~known).sum() > len(estimate.at_bound):
+        # The data leaves part of the covariance matrix open, which the differences would not show.
+        p = len(lmm.margins.mean_labels)
+        carried[p:] = carried[:, p:] = np.nan
+    return carried
