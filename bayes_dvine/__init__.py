@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bayes_dvine.models.dvine import DVineModel
     from bayes_dvine.models.dvine_copula import DVineCopula
     from bayes_dvine.models.dvine_dist import DVineDist
+    from bayes_dvine.models.forward import forward_select
     from bayes_dvine.models.lmm import LMM
     from bayes_dvine.results.average import average
     from bayes_dvine.results.compare import compare
@@ -38,10 +39,11 @@ _HOMES: dict[str, str] = {
     "average": "results.average",
     "compare": "results.compare",
     "cross_validate": "models.cross_validation",
+    "forward_select": "models.forward",
     "read_table": "data.files.read",
     "wide_to_long": "data.wide",
 }
-_SUBMODULES = ("datasets", "study")
+_SUBMODULES = ("datasets", "plots", "study")
 
 __all__ = [
     "LMM",
@@ -60,6 +62,7 @@ __all__ = [
     "average",
     "compare",
     "cross_validate",
+    "forward_select",
     "load",
     "read_table",
     "wide_to_long",

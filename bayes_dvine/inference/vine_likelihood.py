@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_dvine.data.cells import Cells, Points
 from bayes_dvine.data.panel import Panel
@@ -138,10 +139,14 @@ class VineLikelihood(Likelihood):
             and self.dependence.structure.vine.across_lengths == "shared"
         ):
             return {(1, d): np.arange(n)}
-        spans = np.column_stack([self.cells.filled.argmax(axis=1) + 1, self.cells.lengths])
+        # A missed visit of unknown time has no τ, and so parts a subject's visits.
+        cells = self.cells
+        since = cells.of(self.dependence.linked_since(self.panel))
+        runs = pd.Series(cells.visit + 1).groupby([cells.subject, since]).agg(["min", "max"])
+        subjects = runs.index.get_level_values(0).to_numpy()
         return {
-            (a, b): np.flatnonzero((spans == (a, b)).all(axis=1))
-            for a, b in np.unique(spans, axis=0).tolist()
+            (int(first), int(last)): subjects[places]
+            for (first, last), places in runs.groupby(["min", "max"]).indices.items()
         }
 
     def bic_penalty(self, shared: str) -> float:

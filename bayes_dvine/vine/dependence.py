@@ -81,7 +81,9 @@ class Dependence:
         tau, *shape = fitted_parameters(family, site.key)
         if self.pooled:
             prior = DefaultPrior("Normal", mu=0, sigma=1)
-            return [Parameter("tau_offset", REAL, 0, scale=8, prior=prior, key=site.key), *shape]
+            pool = tuple(Label(name, Site(site.tree).key) for name in ("tau_common", "tau_spread"))
+            offset = Parameter("tau_offset", REAL, 0, 8, prior, site.key, pooled_by=pool)
+            return [offset, *shape]
         if site not in self.by_own:
             return [tau, *shape]
         starts = family.from_tau(tau.start or 0.3, *(p.start for p in shape))
@@ -195,6 +197,14 @@ class Dependence:
                         )
                     pairs[edge] = Pair(family, own)
         return pairs
+
+    def linked_since(self, panel: Panel) -> np.ndarray:
+        """Return for each cell the earliest visit (from zero) from which every τ is known."""
+        since = np.zeros(panel.y.shape, dtype=int)
+        if self.regression:
+            unknown = np.isnan(panel.pair_matrix()).any(axis=2)
+            since[:, 1:] = unknown * np.arange(1, since.shape[1])
+        return np.maximum.accumulate(since, axis=1)
 
     def bic_penalty(self, cells: Cells) -> float:
         """Weight each parameter by the subjects who inform it."""

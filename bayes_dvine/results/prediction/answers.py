@@ -50,7 +50,7 @@ def quantile(q: float) -> Question:
 def mean(block: Predictive, _: np.ndarray) -> Estimate:
     """Ask for the mean."""
     value, error = block.mean()
-    return Estimate(value, error, error / np.maximum(block.spread(), np.finfo(float).tiny) / 2)
+    return Estimate(value, error, error / block.spread() / 2)
 
 
 def _at(y: np.ndarray, figure: Callable, infinite: tuple[float, float]) -> Question:

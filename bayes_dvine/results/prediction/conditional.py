@@ -21,8 +21,6 @@ from bayes_dvine.vine.path import Path
 #: Integrals run over normal scores up to this size, at least.
 SCORE_LIMIT = 9
 N_PANELS = 16
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-N_NODES = N_PANELS * len(_NODES)
 
 Rule = tuple[np.ndarray, np.ndarray]
 
@@ -120,8 +118,15 @@ class Bridge(Conditional):
     sampled = True
 
     def __init__(
-        self, stretch: Stretch, pilot: Stretch, visit: int, points: np.ndarray, shift: np.ndarray
+        self,
+        stretch: Stretch,
+        pilot: Stretch,
+        visit: int,
+        points: np.ndarray,
+        shift: np.ndarray,
+        n_nodes: int,
     ) -> None:
+        self._gauss = np.polynomial.legendre.leggauss(n_nodes)
         others = [other for other in stretch.window.unknown if other != visit]
         self._stretch, self._visit, self._points = stretch, visit, points
         self._proposal = Proposal.adapted(pilot, [visit, *others], visit)
@@ -144,10 +149,11 @@ class Bridge(Conditional):
 
     def _panel(self, low: np.ndarray, high: np.ndarray) -> Rule:
         """Return nodes, and the logarithms of the terms of the integral, along a new first axis."""
-        half, axes = (high - low) / 2, (slice(None), *[None] * low.ndim)
-        scores = low + half * (1 + _NODES[axes])
+        nodes, weights = (each.reshape(-1, *[1] * low.ndim) for each in self._gauss)
+        half = (high - low) / 2
+        scores = low + half * (1 + nodes)
         with np.errstate(divide="ignore"):
-            return scores, np.log(_WEIGHTS[axes] * np.abs(half)) + self._logpdf(scores)
+            return scores, np.log(weights * np.abs(half)) + self._logpdf(scores)
 
     def copula_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each replicate's logit of the CDF, and its log-density against a uniform."""
@@ -157,7 +163,7 @@ class Bridge(Conditional):
         end = np.where(upper, passed, passed - 1)
         outside, end = (end < 0) | (end > N_PANELS), end.clip(0, N_PANELS)[None]
         edge = np.take_along_axis(self._ends, end, 0)[0]
-        edge = np.where(outside, score + np.where(upper, 1, -1) * self._scale / 2, edge)
+        edge = np.where(outside, score + np.where(upper, 1, -1) * self._scale, edge)
         whole = np.take_along_axis(np.where(upper, self._above, self._below), end, 0)[0]
         tail = np.logaddexp(whole, log_sum(self._panel(edge, score)[1])) - self._total
         with np.errstate(divide="ignore"):

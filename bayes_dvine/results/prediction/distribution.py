@@ -66,7 +66,8 @@ class Predictive(ABC):
 
     def spread(self, logit: float = 0) -> np.ndarray:
         """Return a scale of the distribution near one of its quantiles."""
-        return self.rough_quantile(logit + 1) - self.rough_quantile(logit - 1)
+        low, high = self.rough_quantile(logit - 1), self.rough_quantile(logit + 1)
+        return np.maximum(high - low, np.spacing(np.abs(high)))
 
     def quantile(self, logit: float) -> Estimate:
         """Invert the distribution function, in units that make the tolerance a relative one."""

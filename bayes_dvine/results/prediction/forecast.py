@@ -27,10 +27,11 @@ class Targets(NamedTuple):
         return cls(panel, subject, visit, panel.observed[subject])
 
     @classmethod
-    def one_step_ahead(cls, panel: Panel) -> "Targets":
-        """Return the measurements, each given its subject's earlier ones."""
+    def one_step_ahead(cls, panel: Panel, since: np.ndarray) -> "Targets":
+        """Return the measurements, each given the earlier ones from its entry in a grid on."""
         subject, visit = _in_row_order(panel, panel.observed)
-        earlier = np.arange(panel.y.shape[1]) < visit[:, None]
+        visits = np.arange(panel.y.shape[1])
+        earlier = (visits >= since[subject, visit, None]) & (visits < visit[:, None])
         return cls(panel, subject, visit, panel.observed[subject] & earlier)
 
     @property

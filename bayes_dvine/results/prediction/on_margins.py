@@ -46,3 +46,13 @@ class OnMargins(Replicated):
     def mean(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and its error."""
         return self._conditional.mean(self._margins.quantile)
+
+
+class OnRanks(OnMargins):
+    """Empirical margins: all mass lies within the values seen, and there is no density."""
+
+    def each_at(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the logit of the CDF, and NaN, with a row per replicate."""
+        logit = super().each_at(y)[0]
+        low, high = (self._response(np.full(len(y), end)) for end in (-np.inf, np.inf))
+        return np.select([y < low, y > high], [-np.inf, np.inf], logit), np.full_like(logit, np.nan)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_dvine.data.columns import as_frame, listing, match_column
 from bayes_dvine.data.panel import Panel
-from bayes_dvine.errors import DataError, SpecError
+from bayes_dvine.errors import DataError, DataWarning, SpecError, warn
 from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.inference.vine_likelihood import VineLikelihood
 from bayes_dvine.results.prediction.forecast import Forecast, Targets
@@ -22,7 +22,9 @@ def new_panel(likelihood: Any, data: Any) -> Panel:
         beyond = likelihood.dependence.structure.vine.stationary is True
     else:
         beyond = likelihood.extends
-    return likelihood.panel.for_prediction(data, beyond=beyond)
+    panel = likelihood.panel.for_prediction(data, beyond=beyond)
+    likelihood.margins.check(panel)
+    return panel
 
 
 def empty_rows(likelihood: Likelihood, data: Any) -> Targets:
@@ -34,6 +36,21 @@ def empty_rows(likelihood: Likelihood, data: Any) -> Targets:
             "Add a row with an empty response (NaN) for each visit that you want."
         )
     return targets
+
+
+def measured_rows(likelihood: Likelihood, panel: Panel) -> Targets:
+    """Return a panel's measurements, to be predicted one step ahead."""
+    since = np.zeros(panel.y.shape, dtype=int)
+    if isinstance(likelihood, VineLikelihood):
+        since = likelihood.dependence.linked_since(panel)
+    if (cut := (panel.observed & (since > panel.observed.argmax(axis=1)[:, None])).any(1)).any():
+        warn(
+            f"τ depends on the time of a missed visit, which is unknown for subject "
+            f"{listing(panel.subjects[cut])}, so their histories start afresh after it. To use "
+            "all of them, give each missed visit a row with its time and an empty response.",
+            DataWarning,
+        )
+    return Targets.one_step_ahead(panel, since)
 
 
 def forecast_of(

@@ -11,10 +11,10 @@ from bayes_dvine.errors import DataError
 from bayes_dvine.inference.vine_likelihood import VineLikelihood
 from bayes_dvine.margins.margins import CellMargins
 from bayes_dvine.parameters.parameter import Values
-from bayes_dvine.results.prediction.conditional import N_NODES, Bridge, Conditional, Forward
+from bayes_dvine.results.prediction.conditional import N_PANELS, Bridge, Conditional, Forward
 from bayes_dvine.results.prediction.distribution import Blocks
 from bayes_dvine.results.prediction.forecast import Targets, chunks, groups, spread_over
-from bayes_dvine.results.prediction.on_margins import OnMargins
+from bayes_dvine.results.prediction.on_margins import OnMargins, OnRanks
 from bayes_dvine.results.prediction.proposal import (
     Proposal,
     effective_share,
@@ -23,14 +23,14 @@ from bayes_dvine.results.prediction.proposal import (
 )
 from bayes_dvine.results.prediction.window import Stretch, Window
 
-#: Replicates and points in each, for a point fit and for a posterior, by whether the target has
-#: known visits after it, and by whether there are 0, 1 or more other unknown visits.
+#: Replicates, points in each, and nodes per panel, for a point fit and for a posterior; by whether
+#: the target has known visits after it, and whether there are 0, 1 or more other unknown visits.
 RULE_SIZES = {
-    (False, 1): ((8, 256), (512, 32)),
-    (False, 2): ((8, 2048), (256, 128)),
-    (True, 0): ((4, 1), (512, 1)),
-    (True, 1): ((8, 32), (128, 16)),
-    (True, 2): ((8, 256), (64, 64)),
+    (False, 1): ((8, 256, 0), (512, 32, 0)),
+    (False, 2): ((8, 2048, 0), (256, 128, 0)),
+    (True, 0): ((4, 1, 16), (512, 1, 4)),
+    (True, 1): ((8, 32, 6), (256, 16, 4)),
+    (True, 2): ((8, 256, 4), (64, 64, 4)),
 }
 #: Each simulated path picks its missed visits among this many candidates per missed visit.
 CANDIDATES = 64
@@ -53,7 +53,7 @@ class VineForecast:
     ) -> None:
         self.targets, self._lengths, self._seed, self._effort = targets, lengths, seed, effort
         self._margins, self._dependence = likelihood.margins, likelihood.dependence
-        self.has_density = getattr(self._margins, "has_density", True)
+        self.has_density = self._margins.has_density
         self._n_draws = len(free)
         self._draws, self._typical = (
             self._dependence.with_copula_parameters(Values(likelihood.labels, rows))
@@ -107,14 +107,14 @@ class VineForecast:
         values, numbers, closed = self._draws, self._n_draws, not (n_others or enclosed)
         if not closed:
             sizes = RULE_SIZES[enclosed, min(n_others, 2)]
-            replicates, n_points = sizes[self._n_draws > 1]
+            replicates, n_points, n_nodes = sizes[self._n_draws > 1]
             replicates *= self._effort
             n_points *= self._effort if n_others else 1
             if self._n_draws > 1:
                 values = values.draws(spread_over(self._n_draws, replicates))
             rng = np.random.default_rng(self._seed)
             points, shift = uniforms(n_others, n_points, replicates, rng), rng.random(replicates)
-            numbers = max(replicates * n_points * (N_NODES if enclosed else 1), pilot_size(1))
+            numbers = max(replicates * n_points * max(N_PANELS * n_nodes, 1), pilot_size(1))
         for some in chunks(np.arange(len(subjects)), numbers):
             stretch, pilot = (
                 self._stretch(v, window, subjects[some]) for v in (values, self._typical)
@@ -123,12 +123,13 @@ class VineForecast:
             if closed:
                 conditional = Forward.closed(stretch, pilot, self._n_draws)
             elif enclosed:
-                conditional = Bridge(stretch, pilot, visit, points, shift)
+                conditional = Bridge(stretch, pilot, visit, points, shift, n_nodes)
             else:
                 conditional = Forward.integrated(stretch, pilot, points)
             margins = (self._margins_at(v, subjects[some], visit) for v in (values, self._typical))
             fixed = self._n_draws == 1 or not self._margins.parameters
-            yield some, OnMargins(conditional, *margins, fixed=fixed)
+            kind = OnMargins if self.has_density else OnRanks
+            yield some, kind(conditional, *margins, fixed=fixed)
 
     def simulate(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return n joint draws as rows, and a bound on each cell's error of probability."""
