@@ -12,6 +12,7 @@ from bayes_dvine.data.columns import match_column
 from bayes_dvine.data.formulas import formula_context
 from bayes_dvine.errors import SpecError
 from bayes_dvine.models.fitting import NUTS_OPTIONS
+from bayes_dvine.results.average import Average
 from bayes_dvine.results.display import fit_view
 
 __all__ = ["demo", "fit", "predict", "report", "study"]
@@ -51,9 +52,10 @@ def predict(arguments: Namespace) -> str:
     saved, table = bd.load(arguments.fit, trusted=arguments.trusted), _table(arguments)
     options = _given(arguments, "seed", "length", "effort")
     quantiles = saved.predict_quantiles(table, arguments.quantiles, **options)
-    layout = saved.model._panel.layout
+    panel = (next(iter(saved.fits.values())) if isinstance(saved, Average) else saved).model._panel
+    layout = panel.layout
     keys = [match_column(name, table.columns) for name in (layout.subject, layout.order)]
-    named = quantiles.rename(columns=lambda q: f"{saved.model._panel.response} q{q}")
+    named = quantiles.rename(columns=lambda q: f"{panel.response} q{q}")
     return _deliver(to_csv(table.loc[named.index, keys].join(named)), arguments)
 
 

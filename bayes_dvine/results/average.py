@@ -15,6 +15,7 @@ from bayes_dvine.results.loo import pareto_warning, pointwise_loo, unreliable
 from bayes_dvine.results.prediction.distribution import Blocks, Mixture
 from bayes_dvine.results.prediction.forecast import Forecast, chunks
 from bayes_dvine.results.prediction.methods import Predicts
+from bayes_dvine.results.saved import Saved
 
 #: A smaller weight is the optimiser's rendering of zero.
 NEGLIGIBLE_WEIGHT = 1e-6
@@ -50,7 +51,8 @@ def average(fits: Mapping[Any, Fit] | Sequence[Fit]) -> "Average":
             notes.append(pareto_warning(name, high))
             warn(notes[-1], FitWarning)
         elpd.append(loo["elpd"].reindex(subjects).to_numpy())
-    return Average(named, np.column_stack(elpd), notes)
+    table = np.column_stack(elpd)
+    return Average(named, stacking_weights(table), table.sum(axis=0), notes)
 
 
 def stacking_weights(elpd: np.ndarray) -> np.ndarray:
@@ -69,7 +71,7 @@ def stacking_weights(elpd: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-class Average(Displayed, Predicts):
+class Average(Displayed, Saved, Predicts):
     """A weighted mixture of posteriors. `average` returns one.
 
     Attributes
@@ -78,9 +80,11 @@ class Average(Displayed, Predicts):
         The fits, by name.
     """
 
-    def __init__(self, fits: Mapping[Any, Fit], elpd: np.ndarray, notes: list[str]) -> None:
+    def __init__(
+        self, fits: Mapping[Any, Fit], weights: np.ndarray, elpd: np.ndarray, notes: list[str]
+    ) -> None:
         self.fits, self._notes = dict(fits), notes
-        self._weights, self._elpd = stacking_weights(elpd), elpd.sum(axis=0)
+        self._weights, self._elpd = weights, elpd
 
     @property
     def weights(self) -> pd.Series:

@@ -17,6 +17,7 @@ METHOD_NAMES = {
     "map": "the posterior mode",
     "sequential": "two stages",
     "reml": "REML",
+    "converted": "conversion from a mixed model",
     "converted": "converting a mixed model",
 }
 #: A `repr` shows so many rows of a table.
@@ -94,7 +95,7 @@ def fit_view(fit: Any, *, full: bool = False) -> View:
     """Describe a fit. Two-stage standard errors can be slow, and wait for the `full` view."""
     view = fit.model._view()
     view.title += f" fitted by {METHOD_NAMES[fit.method]}"
-    if fit.method not in ("nuts", "map"):
+    if fit.method not in ("nuts", "map") or hasattr(fit._fitted, "source"):  # or converted
         view.facts.pop("priors", None)
     if fit.method == "nuts":
         view.facts["draws"] = "{:,} chains of {:,}".format(*fit._shape)

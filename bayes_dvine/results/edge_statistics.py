@@ -33,7 +33,7 @@ def edge_statistics(
     between them, under the one row of values `at`. The corners are low-low, high-high, low-high
     and high-low.
     """
-    pairs = _vine_pairs if isinstance(likelihood, VineLikelihood) else _gaussian_pairs
+    pairs = vine_pairs if isinstance(likelihood, VineLikelihood) else _gaussian_pairs
     return np.stack([_statistics(u, v, tail) for u, v in pairs(likelihood, at, y, edges)], axis=1)
 
 
@@ -46,9 +46,10 @@ def _statistics(u: np.ndarray, v: np.ndarray, tail: float) -> np.ndarray:
     return np.column_stack([taus, *(corner.sum(axis=1) / count for corner in corners)])
 
 
-def _vine_pairs(
+def vine_pairs(
     likelihood: VineLikelihood, at: Values, y: np.ndarray, edges: dict[Edge, np.ndarray]
 ) -> Pairs:
+    """Yield the logits of each edge's two visits given those between. Lower trees come first."""
     cells, dependence = likelihood.observed, likelihood.dependence
     ahead = likelihood.margins_at(at, cells).logit(y[:, cells.subject, cells.visit])
     behind, values = ahead.copy(), dependence.with_copula_parameters(at)

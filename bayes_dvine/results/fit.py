@@ -1,6 +1,5 @@
 """What every fit has, whatever the model and the method."""
 
-import os
 from abc import abstractmethod
 from functools import cached_property
 from html import escape
@@ -16,6 +15,7 @@ from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.parameters.parameter import Label, Values
 from bayes_dvine.results.checks import Checks
 from bayes_dvine.results.display import Displayed, View, fit_view
+from bayes_dvine.results.saved import Saved
 
 WEIGHTINGS = ("subjects", "measurements")
 # Reported in `edges` or in the posterior, but not among the parameters.
@@ -55,7 +55,7 @@ class Fitted(Protocol):
         """Return sentences on how the data was used."""
 
 
-class Fit(Displayed, Checks):
+class Fit(Displayed, Saved, Checks):
     """A fitted model. `DVineModel.fit` and `LMM.fit` return one.
 
     Attributes
@@ -167,18 +167,6 @@ class Fit(Displayed, Checks):
         table = Summary(self._summary())
         table.attrs["notes"] = self.notes
         return table
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit to one netCDF file, which `load` and ArviZ read.
-
-        Parameters
-        ----------
-        path : str or path
-            An earlier file there is replaced only once the new one is complete. The file holds
-            the columns of your data that the model uses, subject ids included.
-        """
-        # The format covers the models too, so it lives above them.
-        import_module("bayes_dvine.storage.saving").save(self, path)
 
     def to_dvine(self) -> "Fit":
         """Return a fitted homogeneous `LMM` as the Gaussian D-vine with the same distribution.

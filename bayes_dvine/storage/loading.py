@@ -12,8 +12,10 @@ import pandas as pd
 from bayes_dvine.copulas.registry import family_named
 from bayes_dvine.errors import DataError, DataWarning, FitWarning
 from bayes_dvine.inference.estimate import Estimate
+from bayes_dvine.models.conversion import ConvertedVine
 from bayes_dvine.models.lmm import LMM
 from bayes_dvine.parameters.parameter import Label
+from bayes_dvine.results.average import Average
 from bayes_dvine.results.fit import Fit, Fitted
 from bayes_dvine.results.fitted_lmm import FittedLMM
 from bayes_dvine.results.fitted_vine import FittedVine
@@ -54,8 +56,8 @@ def load(
 
     Returns
     -------
-    Fit
-        With the same summaries and predictions as the fit that was saved.
+    Fit or Average
+        With the same summaries and predictions as the one that was saved.
 
     Raises
     ------
@@ -71,7 +73,16 @@ def load(
         # These were given when the model was built and fitted.
         warnings.simplefilter("ignore", DataWarning)
         warnings.simplefilter("ignore", FitWarning)
-        return _unpack_fit(groups, netcdf.HOME, supplied)
+        home, arrays = netcdf.HOME, groups[netcdf.HOME]
+        if "fits" not in (record := json.loads(arrays.attrs["record"])):
+            return _unpack_fit(groups, home, supplied)
+        fits = {
+            name: _unpack_fit(groups, f"{home}/fit_{k}", supplied)
+            for k, name in enumerate(record["fits"])
+        }
+        return Average(
+            fits, arrays["weights"].to_numpy(), arrays["elpd"].to_numpy(), record["notes"]
+        )
 
 
 def _unpack_fit(groups: netcdf.Groups, home: str, supplied: Supplied) -> Fit:
@@ -81,11 +92,17 @@ def _unpack_fit(groups: netcdf.Groups, home: str, supplied: Supplied) -> Fit:
     arrays, record = groups[home], json.loads(groups[home].attrs["record"])
     model = unpack_model(record["model"], table("data"), supplied)
     _require_same("design columns", design_columns(model._panel), record["designs"])
-    fitted = (
-        FittedLMM(model._likelihood)
-        if isinstance(model, LMM)
-        else _fitted_vine(model, record, table("selection"))
-    )
+    fitted: Fitted
+    if isinstance(model, LMM):
+        fitted = FittedLMM(model._likelihood)
+    else:
+        fitted = vine = _fitted_vine(model, record, table("selection"))
+        if "converted_from" in record:
+            mixed = record["model"] | record["converted_from"] | {"kind": "LMM"}
+            source: Any = unpack_model(mixed, table("data"), supplied)
+            fitted = ConvertedVine(
+                vine.likelihood, vine.table, vine.start, FittedLMM(source._likelihood), None
+            )
     labels = {str(label): label for label in fitted.likelihood.labels}
     _require_same("parameters", sorted(labels), sorted(record["parameters"]))
     places = {name: k for k, name in enumerate(record["parameters"])}
@@ -117,7 +134,7 @@ def _unpack_fit(groups: netcdf.Groups, home: str, supplied: Supplied) -> Fit:
     return fit
 
 
-def _fitted_vine(model: Any, record: Record, selection: pd.DataFrame) -> Fitted:
+def _fitted_vine(model: Any, record: Record, selection: pd.DataFrame) -> FittedVine:
     families = {
         Site(site["tree"], site["first"], site["length"]): family_named(site["family"])
         for site in record["structure"]

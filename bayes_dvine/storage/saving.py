@@ -11,7 +11,9 @@ import xarray as xr
 
 from bayes_dvine import compat
 from bayes_dvine.errors import SpecError
+from bayes_dvine.models.conversion import ConvertedVine
 from bayes_dvine.parameters.parameter import Label
+from bayes_dvine.results.average import Average
 from bayes_dvine.results.fitted_vine import FittedVine
 from bayes_dvine.storage import netcdf
 from bayes_dvine.storage.specification import Record, pack_model
@@ -22,11 +24,25 @@ _ARVIZ_GROUPS = ("posterior", "sample_stats", "observed_data", "log_likelihood")
 
 def save(fit: Any, path: str | os.PathLike[str]) -> None:
     """Write a fit, with ArviZ's groups beside it if it has draws."""
-    groups = _pack_fit(fit, netcdf.HOME)
-    if fit.method == "nuts":
+    groups = (_pack_average if isinstance(fit, Average) else _pack_fit)(fit, netcdf.HOME)
+    if getattr(fit, "method", None) == "nuts":
         held = (name for name in _ARVIZ_GROUPS if name in fit.idata)
         groups |= {f"/{name}": compat.group(fit.idata, name) for name in held}
     netcdf.write(groups, path)
+
+
+def _pack_average(average: Average, home: str) -> dict[str, xr.Dataset]:
+    names = [name if isinstance(name, str | int) else str(name) for name in average.fits]
+    arrays = {"weights": ("fit", average._weights), "elpd": ("fit", average._elpd)}
+    groups = {home: _with_record(arrays, {"fits": names, "notes": average._notes})}
+    for k, fit in enumerate(average.fits.values()):
+        groups |= _pack_fit(fit, f"{home}/fit_{k}")
+    return groups
+
+
+def _with_record(arrays: dict[str, Any], record: Record) -> xr.Dataset:
+    text = json.dumps(record, ensure_ascii=False, allow_nan=False, default=lambda x: x.item())
+    return xr.Dataset(arrays, attrs={"record": text})
 
 
 def _pack_fit(fit: Any, home: str) -> dict[str, xr.Dataset]:
@@ -38,7 +54,7 @@ def _pack_fit(fit: Any, home: str) -> dict[str, xr.Dataset]:
         "parameters": _names(likelihood.labels),
         "notes": fit.notes,
     }
-    arrays = {"subject_loglik": ("subject", likelihood.per_subject(fit._free[0]))}
+    arrays: dict[str, Any] = {"subject_loglik": ("subject", likelihood.per_subject(fit._free[0]))}
     tables = {
         "data": panel.table.set_axis(panel.index),
         "summary": pd.DataFrame(fit.summary()),
@@ -50,11 +66,18 @@ def _pack_fit(fit: Any, home: str) -> dict[str, xr.Dataset]:
         ]
         record["two_stage"] = [[*label, value] for label, value in fit._fitted.start.items()]
         tables |= {"edges": fit.edges, "selection": fit.selection}
+    if isinstance(fit._fitted, ConvertedVine):
+        source = fit._fitted.source.likelihood
+        random = (
+            source.panel.designs["random"].formula if "random" in source.panel.designs else None
+        )
+        record["converted_from"] = {"random": random, "errors": source.covariance.errors.name}
     groups = {}
     if fit.method == "nuts":
         sample = fit._sample
         arrays["values"] = ("chain", "draw", "parameter"), sample.free
-        record["sampling_seconds"], tables["diagnostics"] = sample.seconds, fit._diagnostics
+        record |= {"sampling_seconds": sample.seconds, "interrupted": sample.interrupted}
+        tables["diagnostics"] = fit._diagnostics
         record["interrupted"] = sample.interrupted
         statistics = {name: (("chain", "draw"), x) for name, x in sample.statistics.items()}
         groups[f"{home}/sampler"] = xr.Dataset(statistics)
@@ -66,8 +89,7 @@ def _pack_fit(fit: Any, home: str) -> dict[str, xr.Dataset]:
         record["at_bound"], record["held"] = _names(estimate.at_bound), _names(estimate.held)
     with suppress(SpecError):  # Imputed gaps and partial pooling have none.
         arrays["loglik"] = (), fit.loglik
-    text = json.dumps(record, ensure_ascii=False, allow_nan=False, default=lambda x: x.item())
-    groups[home] = xr.Dataset(arrays, attrs={"record": text})
+    groups[home] = _with_record(arrays, record)
     return groups | {f"{home}/{name}": pack_table(table) for name, table in tables.items()}
 
 

@@ -1,0 +1,99 @@
+"""What all figures share: colours, new axes, and labels made of users' text."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from bayes_dvine.errors import SpecError
+from bayes_dvine.results.average import Average
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, RED, GREY = COLOURS[0], COLOURS[1], "#8C8C8C"
+MARKERS = "osD^vPX"
+
+
+def axes_or_new(ax: Axes | None, width: float = 6.4, height: float = 4.0) -> Axes:
+    """Return the caller's axes as they are, or new ones of this size in inches."""
+    return new_grid(1, 1, width, height)[0] if ax is None else ax
+
+
+def new_grid(count: int, columns: int, width: float, height: float) -> np.ndarray:
+    """Return a flat array of new axes, each of this size in inches."""
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=(columns * width, rows * height), layout="constrained")
+    axes = np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def plain(text: object) -> str:
+    """Return a label that matplotlib shows as it is: `$` starts mathematics, `_` hides it."""
+    label = str(text).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
+
+
+def style(k: int) -> dict[str, Any]:
+    """Return the colour and the marker of the k-th series; neither alone carries the meaning."""
+    return {"color": COLOURS[k % len(COLOURS)], "marker": MARKERS[k % len(MARKERS)]}
+
+
+def legend_above(ax: Axes, **options: Any) -> None:
+    """Put the legend where it can cover nothing."""
+    defaults = {"ncols": 4, "fontsize": "small", "columnspacing": 1.4, "borderaxespad": 0.2}
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, **defaults | options)
+
+
+def named(fits: Any) -> dict[str, Any]:
+    """Return fits by their labels, given one fit or a dict of them."""
+    each = {plain(k): fit for k, fit in fits.items()} if isinstance(fits, Mapping) else {"": fits}
+    if not each:
+        raise SpecError("There are no fits to plot.")
+    return {label: require_fit(fit) for label, fit in each.items()}
+
+
+def require_fit(fit: Any) -> Any:
+    """Refuse a model that was not fitted, and anything else."""
+    if not hasattr(fit, "predict_quantiles"):
+        raise SpecError(
+            f"This plot takes a fit, such as model.fit() returns, not a {type(fit).__name__}. "
+            "Where it compares several, give them as a dict by name."
+        )
+    return fit
+
+
+def panel_of(source: Any) -> Any:
+    """Return the data of a model, of a fit, or of an average's first fit."""
+    if isinstance(source, Average):
+        source = next(iter(source.fits.values()))
+    model = getattr(source, "model", source)
+    if not hasattr(model, "_panel"):
+        raise SpecError(f"This plot takes a model or a fit, not a {type(source).__name__}.")
+    return model._panel
+
+
+def label_visits(ax: Axes, panel: Any, labels: tuple[Any, ...]) -> None:
+    """Label an x axis of visit numbers as the data's schedule does."""
+    ax.set_xlabel(plain(panel.layout.visit or "visit"))
+    numbers = list(range(1, len(labels) + 1, len(labels) // 21 + 1))
+    texts = [plain(labels[k - 1]).removesuffix(" 00:00:00") for k in numbers]
+    slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(numbers, texts, **slanted if len(texts) * max(map(len, texts)) > 50 else {})
+
+
+def label_time(ax: Axes, panel: Any) -> None:
+    """Label an x axis of a panel's `time`, which counts days or visits if it must."""
+    name = panel.layout.time
+    if name is None:
+        label_visits(ax, panel, panel.visit_labels)
+        return
+    kind = panel.table[name].dtype.kind
+    unit = {"m": " (days)", "M": f" (days from {str(panel._origin)[:10]})"}.get(kind, "")
+    ax.set_xlabel(plain(name) + unit)
+    if not (panel.time[~np.isnan(panel.time)] % 1).any():
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))

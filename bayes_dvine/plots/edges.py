@@ -1,0 +1,207 @@
+"""Figures of a vine's edges: its diagram, and each τ with its interval."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.patches import FancyBboxPatch
+
+from bayes_dvine.errors import SpecError
+from bayes_dvine.plots.canvas import (
+    GREY,
+    axes_or_new,
+    label_visits,
+    legend_above,
+    named,
+    plain,
+    require_fit,
+    style,
+)
+from bayes_dvine.vine.structure import Site
+
+_SPELLINGS = {"independence": "indep.", "tawn1": "Tawn 1", "tawn2": "Tawn 2"}
+
+
+def as_vine(fit: Any) -> Any:
+    """Return a vine's fit as it is, and a mixed model's as the Gaussian vine that it equals."""
+    if not hasattr(require_fit(fit), "edges"):
+        raise SpecError("An average has no vine of its own. Plot one of its fits.")
+    return fit if hasattr(fit.model, "vine") else fit.to_dvine()
+
+
+def edges_of(fit: Any, length: int | None) -> tuple[pd.DataFrame, int | None]:
+    """Return one vine's edges and, if there is a vine per number of visits, which it is."""
+    edges = fit.edges
+    if "length" not in edges:
+        if length is not None:
+            raise SpecError("length= chooses among vines that differ across_lengths; this is one.")
+        return edges, None
+    lengths = edges["length"].unique().tolist()
+    if length is not None and length not in lengths:
+        raise SpecError(f"There is no vine for length={length!r}. Choose from {lengths}.")
+    length = length or max(lengths)
+    return edges[edges["length"] == length], length
+
+
+def family_title(name: str) -> str:
+    """Spell "gumbel_180" as "Gumbel 180°"."""
+    stem, _, angle = name.partition("_")
+    title = _SPELLINGS.get(stem, stem.upper() if stem.startswith("bb") else stem.title())
+    return f"{title} {angle}°" if angle else title
+
+
+def caveats(fit: Any, length: int | None) -> str:
+    """Say which subjects the pair-copulas on show are for, if not for all."""
+    if fit._likelihood.dependence.regression:
+        return "first tree at the average covariates"
+    return f"subjects with {length} visits" if length else ""
+
+
+def vine(fit: Any, *, length: int | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the vine: a box per edge with its family and Kendall's τ, above the visits it joins.
+
+    Parameters
+    ----------
+    fit : Fit
+        A vine, or a mixed model that equals one. Trees above the last dependent one are left out.
+    length : int, optional
+        Of vines that differ `across_lengths`, the one for so many visits; by default the longest.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    fit = as_vine(fit)
+    (edges, length), panel = edges_of(fit, length), fit.model._panel
+    edges = edges.assign(tree=edges["last"] - edges["first"])
+    n_visits, dependent = edges["last"].max(), edges["family"] != "independence"
+    top = max(edges["tree"][dependent], default=1)
+    ax = axes_or_new(ax, float(np.clip(1.15 * n_visits, 4.5, 11)), 1.2 + min(0.75 * top, 6))
+    inches = ax.get_window_extent().width / ax.figure.dpi / n_visits
+    size, narrow = float(np.clip(12 * inches, 3, 10)), bool(inches < 0.9)
+    for edge in edges[edges["tree"] <= top].itertuples():
+        _draw_edge(ax, edge, size, narrow)
+    ax.scatter(range(1, n_visits + 1), np.full(n_visits, 0.1), (0.8 * size) ** 2, "0.2", zorder=3)
+    ax.set(xlim=(0.7, n_visits + 0.3), ylim=(-0.05, top + 0.45), ylabel="tree")
+    ax.set_yticks(range(1, top + 1))
+    label_visits(ax, panel, panel.visit_labels[:n_visits])
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)
+    notes = ["numbers are Kendall's τ" * narrow, caveats(fit, length)]
+    notes.append("higher trees are independent" * bool(top < n_visits - 1))
+    ax.set_title(
+        ("; " if n_visits > 6 else "\n").join(filter(None, notes)),
+        loc="right",
+        fontsize="small",
+        color="0.35",
+    )
+    return ax
+
+
+def _draw_edge(ax: Axes, edge: Any, size: float, narrow: bool) -> None:
+    x, y = (edge.first + edge.last) / 2, edge.tree
+    below = 0.1 if y == 1 else y - 1
+    ax.plot([x - 0.5, x, x + 0.5], [below, y, below], color="0.75", linewidth=0.8, zorder=1)
+    text, fill, ink, border = family_title(edge.family), "white", GREY, "0.8"
+    if edge.family != "independence":
+        text += f"\n{'τ = ' * (not narrow)}{edge.tau:z.2f}".replace("-", "−")
+        fill = colormaps["RdBu"](0.5 + 0.45 * edge.tau)
+        ink, border = "white" if abs(edge.tau) > 0.62 else "black", "0.35"
+    corner, shape = (x - 0.46, y - 0.31), "round,pad=0,rounding_size=0.06"
+    ax.add_patch(
+        FancyBboxPatch(corner, 0.92, 0.62, boxstyle=shape, fc=fill, ec=border, lw=0.7, zorder=2)
+    )
+    fitting = size * min(1, 10 / len(family_title(edge.family)))
+    ax.text(x, y, text, ha="center", va="center", fontsize=fitting, color=ink, zorder=3)
+
+
+def tau(fits: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw Kendall's τ of each dependent edge, with the 95 % interval that `summary` gives.
+
+    Parameters
+    ----------
+    fits : Fit, or dict of fits by name
+        An edge that is independent in only some of them is an open mark at zero in those.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    each = {label: as_vine(fit) for label, fit in named(fits).items()}
+    families = [fit._likelihood.dependence.families for fit in each.values()]
+    sites = sorted(
+        {site for own in families for site in own},
+        key=lambda site: (site.tree, site.first or 0, site.length or 0),
+    )
+    ax = axes_or_new(ax, 6.4, max(2.2, 1.1 + len(sites) * (0.13 + 0.09 * len(each))))
+    for k, (label, fit) in enumerate(each.items()):
+        rows = np.arange(len(sites)) + (k - (len(each) - 1) / 2) * min(0.25, 0.7 / len(each))
+        table = fit.summary().reindex([f"tau[{site.key}]" for site in sites])
+        ax.hlines(rows, table["2.5%"].clip(-1), table["97.5%"].clip(upper=1), style(k)["color"])
+        ax.plot(table.iloc[:, 0], rows, linestyle="", markersize=5, label=label, **style(k))
+        zeros = rows[[_is_independent(site, fit) for site in sites]]
+        ax.plot(0 * zeros, zeros, linestyle="", markersize=5, markerfacecolor="white", **style(k))
+    titles = [_site_title(site) for site in sites]
+    if len(each) == 1:
+        titles = [
+            f"{family_title(families[0][s].name)}   {t}" for s, t in zip(sites, titles, strict=True)
+        ]
+    else:
+        legend_above(ax)
+    ax.set_yticks(range(len(sites)), map(plain, titles), fontsize="small")
+    for row in np.flatnonzero(np.diff([site.tree for site in sites])):
+        ax.axhline(row + 0.5, color="0.85", linewidth=0.8, zorder=0)
+    ax.axvline(0, color=GREY, linewidth=0.8, zorder=0)
+    ax.set(
+        xlabel="Kendall's τ, with 95 % interval",
+        ylabel="edge",
+        ylim=(max(len(sites), 1) - 0.4, -0.6),
+    )
+    if not sites:
+        ax.set_xlim(-1, 1)
+        ax.text(
+            0, 0, "Every edge is independent.", ha="center", va="center", backgroundcolor="white"
+        )
+    ax.set_title(
+        max(caveats(fit, None) for fit in each.values()),
+        loc="right",
+        fontsize="small",
+        color="0.35",
+    )
+    return ax
+
+
+def _is_independent(site: Site, fit: Any) -> bool:
+    """Whether a fit has this site with no dependence, and not some other kind of site."""
+    edges = fit.edges
+    same = (edges["last"] - edges["first"] == site.tree) & (
+        edges["first"] == (site.first or edges["first"])
+    )
+    if site.length and "length" in edges:
+        same &= edges["length"] == site.length
+    return bool(same.any() and (edges["family"][same] == "independence").all())
+
+
+def _site_title(site: Site) -> str:
+    where = (
+        f"lag {site.tree}" if site.first is None else edge_title(site.first, site.first + site.tree)
+    )
+    return f"{where} of {site.length}" if site.length else where
+
+
+def edge_title(first: int, last: int) -> str:
+    """Return an edge as it is usually written: "1,4 | 2,3"."""
+    return f"{first},{last}{given(first, last)}"
+
+
+def given(first: int, last: int) -> str:
+    """Return the visits that an edge is conditioned on, after a bar."""
+    low, high = first + 1, last - 1
+    between = {0: f"{low}", 1: f"{low},{high}"}.get(high - low, f"{low}–{high}")
+    return f" | {between}" if high >= low else ""

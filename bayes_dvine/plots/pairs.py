@@ -1,0 +1,125 @@
+"""The pairs on each edge as normal scores, against the fitted pair-copula."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayes_dvine.copulas.registry import family_named
+from bayes_dvine.errors import SpecError
+from bayes_dvine.numerics.normal import logit_from_score, normal_logpdf, score_from_logit
+from bayes_dvine.parameters.parameter import Label, Values
+from bayes_dvine.plots.canvas import BLUE, new_grid
+from bayes_dvine.plots.edges import as_vine, caveats, edge_title, edges_of, family_title, given
+from bayes_dvine.results.edge_statistics import vine_pairs
+from bayes_dvine.vine.spec import Edge, checked_edge
+from bayes_dvine.vine.structure import Site
+
+#: The share of the fitted distribution inside each contour.
+MASSES = (0.95, 0.8, 0.5, 0.25)
+MOST_COLUMNS = 4
+
+
+def pair_scores(
+    fit: Any,
+    edges: Edge | Sequence[Edge] | None = None,
+    *,
+    length: int | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw each edge's pairs as normal scores, with contours of its fitted pair-copula.
+
+    The contours hold 25, 50, 80 and 95 % of the fitted distribution. Above the first tree, the
+    scores are conditional on the visits between. A posterior is drawn at its mean, and only
+    measured pairs are shown.
+
+    Parameters
+    ----------
+    fit : Fit
+        A vine, or a mixed model that equals one.
+    edges : (int, int) or list of those, optional
+        Edges by their two visits. The default is the first tree.
+    length : int, optional
+        Of vines that differ `across_lengths`, the one for so many visits; by default the longest.
+    ax : Axes or array of Axes, optional
+        One for each edge.
+
+    Returns
+    -------
+    Axes or array of Axes
+        Single axes for one `(first, last)`, and otherwise an array.
+    """
+    fit = as_vine(fit)
+    table, length = edges_of(fit, length)
+    table = table.set_index(["first", "last"])
+    single = isinstance(edges, tuple) and not any(isinstance(each, tuple) for each in edges)
+    wanted: Any = (
+        [edge for edge in table.index if edge[1] - edge[0] == 1] if edges is None else edges
+    )
+    chosen = [checked_edge(edge) for edge in ([wanted] if single else wanted)]
+    if not chosen or any(edge not in table.index for edge in chosen):
+        raise SpecError(f"edges must be among visits 1 to {max(table.index)[1]}: got {edges!r}.")
+    rows = -(-len(chosen) // MOST_COLUMNS)
+    axes = new_grid(len(chosen), -(-len(chosen) // rows), 2.7, 2.95) if ax is None else np.ravel(ax)
+    if len(axes) != len(chosen):
+        raise SpecError(f"There are {len(chosen)} edges to draw, but {len(axes)} axes in ax=.")
+    likelihood = fit._likelihood
+    at = Values(likelihood.labels, fit._free.mean(axis=0, keepdims=True))
+    values = likelihood.dependence.with_copula_parameters(at)
+    scores = [_scores(likelihood, at, edge, length) for edge in chosen]
+    limit = max(3.3, 0.2 + max(np.abs(each).max(initial=0) for each in scores))
+    for own, edge, points in zip(axes, chosen, scores, strict=True):
+        row, tied = table.loc[edge], fit.model.vine.stationary is True
+        family, site = (
+            family_named(row["family"]),
+            Site(edge[1] - edge[0], None if tied else edge[0], length),
+        )
+        alpha = float(np.clip(10 / max(points.shape[1], 1) ** 0.5, 0.1, 0.7))
+        own.scatter(*points, 7, BLUE, alpha=alpha, linewidths=0, rasterized=points.size > 4000)
+        _contours(own, family, values[[Label(name, site.key) for name in family.parameters]][0])
+        strength = f", τ = {row['tau']:z.2f}".replace("-", "−") * bool(family.parameters)
+        own.set_title(
+            f"{edge_title(*edge)}: {family_title(family.name)}{strength}", fontsize="medium"
+        )
+        own.set(xlim=(-limit, limit), ylim=(-limit, limit), aspect="equal")
+        own.set(
+            xlabel=f"score at visit {edge[0]}{given(*edge)}",
+            ylabel=f"score at visit {edge[1]}{given(*edge)}",
+        )
+        own.set_yticks(own.get_xticks()[1:-1])
+        own.text(
+            0.97,
+            0.03,
+            f"n = {points.shape[1]:,}",
+            ha="right",
+            transform=own.transAxes,
+            fontsize="small",
+            color="0.35",
+        )
+    if ax is None and (caveat := caveats(fit, length)):
+        axes[0].figure.suptitle(caveat, x=0.99, ha="right", fontsize="small", color="0.35")
+    return axes[0] if single else axes
+
+
+def _scores(likelihood: Any, at: Values, edge: Edge, length: int | None) -> np.ndarray:
+    """Return the normal scores of an edge's two visits, given those between, as two rows."""
+    (first, last), cells = edge, likelihood.observed
+    subjects = Site(last - first, first, length).subjects(edge, cells)
+    if not len(subjects):
+        return np.zeros((2, 0))
+    below = [
+        (a, a + tree) for tree in range(1, last - first + 1) for a in range(first, last - tree + 1)
+    ]
+    *_, pairs = vine_pairs(likelihood, at, likelihood.panel.y[None], dict.fromkeys(below, subjects))
+    return score_from_logit(np.concatenate(pairs))
+
+
+def _contours(ax: Axes, family: Any, parameters: np.ndarray) -> None:
+    grid = np.linspace(-4.5, 4.5, 241)
+    x, y = np.meshgrid(grid, grid)
+    copula = family.logpdf(logit_from_score(x), logit_from_score(y), *parameters)
+    density = np.exp(copula + normal_logpdf(x) + normal_logpdf(y))
+    heights = np.sort(density.ravel())[::-1]
+    levels = heights[np.searchsorted(heights.cumsum() / heights.sum(), MASSES)]
+    ax.contour(x, y, density, np.unique(levels), colors="0.15", linewidths=0.7)

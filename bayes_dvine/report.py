@@ -1,0 +1,143 @@
+"""A fit as one HTML page that needs no other file, no network and no script."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from html import escape
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from bayes_dvine import __version__, plots
+from bayes_dvine.errors import DataError, FitWarning, SpecError
+from bayes_dvine.plots.chains import traces
+from bayes_dvine.plots.edges import as_vine
+from bayes_dvine.results.average import Average
+from bayes_dvine.results.display import fit_view, html_facts, html_table
+from bayes_dvine.results.fit import Fit
+
+#: The first tree of a long panel is shown up to this edge.
+MOST_SCATTERS = 12
+_DPI, _PIXELS_PER_INCH = 150, 84
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: white; max-width: 70rem;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h1 { font-size: 1.6rem; margin-bottom: .6rem }
+h2 { font-size: 1.2rem; margin-top: 2.2rem; border-bottom: 1px solid #ccc }
+h3 { font-size: 1rem; margin-bottom: .3rem }
+.scroll { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .12rem 1.1rem .12rem 0; text-align: right; vertical-align: top }
+thead th { border-bottom: 1px solid #888 }
+tbody th { text-align: left; font-weight: normal }
+.dataframe th, .dataframe td { white-space: nowrap }
+.dataframe tbody tr:nth-child(even) { background: #f4f6f8 }
+.facts th, figcaption, footer, .aside { color: #555 }
+.fault { border-left: 4px solid #D55E00; background: #fdf3ec; padding: .4rem .8rem }
+figure { display: inline-table; vertical-align: top; margin: 1rem 1rem 1rem 0 }
+figcaption { display: table-caption; caption-side: bottom; font-size: .9rem }
+img { max-width: 100% }
+footer { margin-top: 3rem; font-size: .85rem }
+"""
+
+
+def report_page(fit: Fit | Average) -> str:
+    """Return the page: summary, diagnostics and plots. An average shows each of its fits."""
+    if isinstance(fit, Average):
+        parts = [fit._repr_html_()]
+        for name, member in fit.fits.items():
+            parts += _sections(member, f"{name}: ")
+    else:
+        parts = list(_sections(fit))
+    title = fit._view().title if isinstance(fit, Average) else fit.model.formula
+    body = "\n".join(parts)
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<title>{escape(title)}</title>
+<style>{_STYLE}</style>
+</head>
+<body>
+{body}
+<footer>Written by bayes-dvine {__version__}.</footer>
+</body>
+</html>
+"""
+
+
+def _sections(fit: Any, prefix: str = "") -> Iterator[str]:
+    view, faults = fit_view(fit, full=True), fit._faults()
+    yield f"<h1>{escape(prefix + view.title)}</h1>{html_facts(view.facts)}"
+    for note in view.notes:
+        yield f'<p class="{"fault" if note in faults else "aside"}">{escape(note)}</p>'
+    yield "<h2>Summary</h2>"
+    for name, table in view.tables.items():
+        yield f'<h3>{escape(name)}</h3><div class="scroll">{html_table(table)}</div>'
+
+    yield "<h2>Data</h2>"
+    yield _figure("Each subject's measurements.", lambda: plots.trajectories(fit))
+    yield _figure("The subjects at each visit.", lambda: plots.visit_counts(fit))
+
+    yield "<h2>Dependence</h2>"
+    yield from _dependence(fit)
+
+    yield f"<h2>Diagnostics</h2><p>{escape(_verdict(fit))}</p>"
+    if fit.method == "nuts":
+        yield _figure("The chains of the parameters that mixed least well.", lambda: traces(fit))
+    yield _figure(
+        "Calibration of each measurement's prediction from the subject's earlier ones. A curve "
+        "that leaves the band shows misfit.",
+        lambda: plots.calibration(fit),
+    )
+
+
+def _dependence(fit: Any) -> Iterator[str]:
+    try:
+        vine = as_vine(fit)
+    except SpecError as error:
+        yield f'<p class="aside">Not shown. {escape(str(error))}</p>'
+        return
+    yield _figure("The vine: each edge's family and Kendall's τ.", lambda: plots.vine(vine))
+    yield _figure("The strength of each dependent edge.", lambda: plots.tau(vine))
+    last = min(vine.edges["last"].max(), MOST_SCATTERS + 1)
+    yield _figure(
+        f"Neighbouring visits up to visit {last} as normal scores, with contours that hold 25, 50, "
+        "80 and 95 % of the fitted pair-copula.",
+        lambda: plots.pair_scores(vine, [(first, first + 1) for first in range(1, last)]),
+    )
+
+
+def _verdict(fit: Any) -> str:
+    if fit.method != "nuts":
+        return f"The optimiser {'converged' if fit.converged else 'did not converge'}."
+    table, diverged = fit._diagnostics, fit._sample.statistics["diverging"].sum()
+    r_hat = f"at most {table['r_hat'].max():.3f}" if table["r_hat"].notna().any() else "unknown"
+    return (
+        f"{'The sampler passed its checks' if fit.converged else 'The fit has warnings, above'}: "
+        f"{diverged:,} of {len(fit._free):,} draws diverged, R-hat is {r_hat}, and the smallest "
+        f"effective sample size is {table[['ess_bulk', 'ess_tail']].min(axis=None):,.0f}."
+    )
+
+
+def _figure(caption: str, draw: Callable[[], Any]) -> str:
+    """Embed a plot with any doubts about it, or say why this fit has none."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        try:
+            figure = np.ravel(draw())[0].figure
+        except (DataError, SpecError) as error:
+            return f'<p class="aside">{escape(f"{caption} Not shown. {error}")}</p>'
+    caption = escape(" ".join([caption, *(str(each.message) for each in caught)]))
+    figure.savefig(png := io.BytesIO(), format="png", dpi=_DPI)
+    plt.close(figure)
+    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
+    image = f'<img alt="{caption}" width="{width}" src="{source}">'
+    return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
