@@ -18,7 +18,6 @@ METHOD_NAMES = {
     "sequential": "two stages",
     "reml": "REML",
     "converted": "conversion from a mixed model",
-    "converted": "converting a mixed model",
 }
 #: A `repr` shows so many rows of a table.
 MAX_ROWS = 40
