@@ -73,7 +73,8 @@ class Likelihood(ABC):
     def reported_jacobian(self, free: np.ndarray) -> np.ndarray:
         """Return the derivatives of what is reported, with a column per free parameter."""
         labels, function = self._derivation
-        return np.array([function.pullback(free, unit)[1] for unit in np.eye(len(labels))])
+        rows = [function.pullback(free, unit)[1] for unit in np.eye(len(labels))]
+        return np.reshape(rows, (len(labels), len(free)))
 
     def __getstate__(self) -> dict[str, Any]:
         # Recorded functions are large, and quick to make again.

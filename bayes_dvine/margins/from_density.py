@@ -16,7 +16,7 @@ from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import Kernel
 from bayes_dvine.numerics.engine.primitives import iterate, with_slopes
 from bayes_dvine.numerics.roots import solve
-from bayes_dvine.numerics.stable import logit_from_log
+from bayes_dvine.numerics.stable import logit_from_log, sinh
 
 FAR = -log(1e-6)  # the logit from which rounding could cost a probability its tenth digit
 UNDERFLOW = 600  # the logit from which the slope of a given logarithm may overflow
@@ -43,10 +43,6 @@ def _finite(x: Tensor) -> Tensor:
 
 def _gradient(value: Tensor, *wrt: Tensor) -> list[Tensor]:
     return pt.grad(value, list(wrt), disconnected_inputs="ignore")
-
-
-def _sinh(u: Tensor) -> Tensor:
-    return (pt.expm1(u) - pt.expm1(-u)) / 2
 
 
 class Completed:
@@ -123,7 +119,7 @@ class Completed:
 
         # The sinh brings the quantiles of a power tail within a few steps.
         def logit_at(u: Tensor, centre: Tensor, width: Tensor, *args: Tensor) -> Tensor:
-            return self.logit(given.from_line(centre + width * _sinh(u), *args), *args)
+            return self.logit(given.from_line(centre + width * sinh(u), *args), *args)
 
         root = solve(logit_at, x, 0.0, centre, width, *args)
-        return given.from_line(centre + width * _sinh(root), *args)
+        return given.from_line(centre + width * sinh(root), *args)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -105,14 +106,7 @@ def _taken_apart(dist: Tensor) -> tuple[Build, list[Tensor]]:
 
     Plain numbers stay as they are: PyMC reads an infinite bound, for one, off a constant.
     """
-    op = dist.owner.op
-    if isinstance(op, TruncatedRV):
-        *inputs, lower, upper = dist.owner.inputs
-        base = op.base_rv_op.make_node(*inputs)
-        make: Build = partial(_truncated, _maker(op.base_rv_op, dist))
-        parameters = [*base.op.dist_params(base), lower, upper]
-    else:
-        make, parameters = _maker(op, dist), _parameters(dist)
+    make, parameters = _parts(dist)
     numbers = [_number(each) for each in parameters]
     varying = [each for each, number in zip(parameters, numbers, strict=True) if number is None]
     if not varying:  # something must make the results tensors
@@ -120,12 +114,23 @@ def _taken_apart(dist: Tensor) -> tuple[Build, list[Tensor]]:
     return partial(_filled_in, make, numbers), varying
 
 
-def _maker(op: Any, dist: Tensor) -> Build:
-    signature = getattr(op, "extended_signature", None) or ""
+def _parts(dist: Tensor) -> tuple[Build, list[Tensor]]:
+    op, inputs = dist.owner.op, dist.owner.inputs
+    if isinstance(op, TruncatedRV):
+        base, parameters = _parts(op.base_rv_op.make_node(*inputs[:-2]).default_output())
+        return partial(_truncated, base), [*parameters, *inputs[-2:]]
+    if isinstance(op, pm.Mixture.rv_type) and (size := inputs[1].type.shape[-1]):
+        parts = [_parts(component) for component in inputs[2:]]
+        if len(parts) == 1:  # its last axis runs over the components
+            make, stacked = parts[0]
+            parts = [(make, [_component(each, k) for each in stacked]) for k in range(size)]
+        weights = [_component(inputs[1], k) for k in range(size)]
+        makers = [(make, len(own)) for make, own in parts]
+        return partial(_mixture, makers), weights + [each for _, own in parts for each in own]
     if isinstance(op, RandomVariable) and not any(op.ndims_params):
-        return op
-    if hasattr(op, "rv_op") and signature.startswith("[rng],[size],()"):
-        return op.rv_op
+        return op, _parameters(dist)
+    if hasattr(op, "rv_op") and (op.extended_signature or "").startswith("[rng],[size],()"):
+        return op.rv_op, _parameters(dist)
     raise SpecError(
         f"Cannot take the parameters of {_name(dist)} cell by cell. Write it as "
         "pm.CustomDist.dist(*parameters, logp=..., logcdf=...), with a number per cell in each."
@@ -135,6 +140,18 @@ def _maker(op: Any, dist: Tensor) -> Build:
 def _truncated(base: Build, *parameters: Tensor) -> Tensor:
     *own, lower, upper = parameters
     return pm.Truncated.dist(base(*own), lower=lower, upper=upper)
+
+
+def _component(stacked: Tensor, k: int) -> Tensor:
+    stacked = pt.atleast_1d(stacked)
+    place = ..., 0 if stacked.type.shape[-1] == 1 else k
+    return pt.constant(stacked.data[place]) if isinstance(stacked, Constant) else stacked[place]
+
+
+def _mixture(makers: Sequence[tuple[Build, int]], *parameters: Tensor) -> Tensor:
+    remaining = iter(parameters)
+    weights = pt.stack(list(islice(remaining, len(makers))))
+    return pm.Mixture.dist(weights, [make(*islice(remaining, count)) for make, count in makers])
 
 
 def _number(parameter: Tensor) -> Tensor | None:

@@ -11,29 +11,17 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.basic import Apply
 from pytensor.graph.utils import MethodNotDefined
-from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Alloc
 
-from bayes_dvine.compat import toposort
 from bayes_dvine.errors import SpecError
-from bayes_dvine.margins.distribution import clipped_log
 from bayes_dvine.margins.from_density import Given
+from bayes_dvine.margins.unroll import unrolled
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import as_float_tensor
 from bayes_dvine.numerics.engine.primitives import INTERPRETED
-from bayes_dvine.numerics.incomplete import beta_logit, gamma_logit
 
 #: Makes a `.dist(...)` of one number from scalar arguments.
 Build = Callable[..., Tensor]
-
-# The machine runs these, where it would have to leave PyTensor's own to a compiler.
-_SPECIAL_FUNCTIONS = {
-    "GammaInc": lambda a, x: pt.sigmoid(gamma_logit(clipped_log(x), a)),
-    "GammaIncC": lambda a, x: pt.sigmoid(-gamma_logit(clipped_log(x), a)),
-    "BetaInc": lambda a, b, x: pt.sigmoid(beta_logit(clipped_log(x) - clipped_log(1 - x), a, b)),
-}
 
 
 def given_by(build: Build) -> Given:
@@ -48,7 +36,7 @@ def check_density_and_cdf(build: Build, n_arguments: int, name: str) -> None:
     dist, graphs = build(*arguments), []
     for part, graph in {"logp": pm.logp, "logcdf": pm.logcdf}.items():
         try:
-            value = _plain(graph(dist, y))
+            value = unrolled(graph(dist, y), inputs)
         except (NotImplementedError, RuntimeError) as error:
             raise SpecError(
                 f"PyMC has no {part} for {name}, and a margin needs one. Choose another "
@@ -105,28 +93,4 @@ def _mapped(way: str, build: Build, x: Tensor, *arguments: Tensor) -> Tensor:
 
 
 def _traced(graph: Callable[..., Tensor], build: Build, *inputs: Tensor) -> Tensor:
-    """Return a graph of the inputs, rewritten without touching what they come from."""
-    return _plain(graph(build, *inputs), inputs)
-
-
-def _plain(output: Tensor, inputs: tuple[Tensor, ...] = ()) -> Tensor:
-    new: dict[Tensor, Tensor] = {}
-    for node in toposort([output], inputs):
-        results = _rewritten(node, [new.get(x, x) for x in node.inputs])
-        new.update(zip(node.outputs, results, strict=True))
-    return new.get(output, output)
-
-
-def _rewritten(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
-    op = node.op
-    if isinstance(op, Alloc) and len(inputs) == 1:
-        return inputs
-    if isinstance(op, CheckAndRaise) and inputs[0].dtype == "float64":
-        # An optimiser may try any values, and must get minus infinity and not an exception.
-        value, *conditions = inputs
-        for condition in conditions:
-            value = pt.switch(condition, value, -np.inf)
-        return [value]
-    if special := _SPECIAL_FUNCTIONS.get(type(getattr(op, "scalar_op", None)).__name__):
-        return [special(*inputs)]
-    return node.clone_with_new_inputs(inputs, strict=False).outputs
+    return unrolled(graph(build, *inputs), inputs)

@@ -6,7 +6,7 @@ from bayes_dvine.margins.distribution import Distribution
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import Kernel
 from bayes_dvine.numerics.interval import POSITIVE, Interval
-from bayes_dvine.numerics.stable import arcsinh, log_cosh
+from bayes_dvine.numerics.stable import arcsinh, log_cosh, sinh
 from bayes_dvine.numerics.student import angle_from_logit, angle_logpdf, logit_from_angle
 from bayes_dvine.parameters.parameter import DefaultPrior, Parameter
 
@@ -25,8 +25,7 @@ def _logit(y: Tensor, df: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
 
 @Kernel
 def _quantile(x: Tensor, df: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
-    angle = angle_from_logit(x, df)
-    return mu + sigma * pt.sqrt(df) * (pt.expm1(angle) - pt.expm1(-angle)) / 2
+    return mu + sigma * pt.sqrt(df) * sinh(angle_from_logit(x, df))
 
 
 def _arguments(mu: Tensor, sigma: Tensor, df: Tensor) -> tuple[Tensor, ...]:

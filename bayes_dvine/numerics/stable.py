@@ -72,6 +72,11 @@ def arcsinh(x: Tensor) -> Tensor:
     return pt.switch(x < 0, -value, value)
 
 
+def sinh(x: Tensor) -> Tensor:
+    """Return sinh(x)."""
+    return (pt.expm1(x) - pt.expm1(-x)) / 2
+
+
 def log_beta(a: Tensor, b: Tensor) -> Tensor:
     """Return the logarithm of the beta function."""
     return pt.gammaln(a) + pt.gammaln(b) - pt.gammaln(a + b)
