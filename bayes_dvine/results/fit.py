@@ -70,7 +70,7 @@ class Fit(Displayed, Saved, Checks):
         self.model, self.method = model, method
         self._fitted, self._likelihood = fitted, fitted.likelihood
         #: The free parameters, with a row per draw; a point estimate is one draw.
-        self._free = free
+        self._free = np.ascontiguousarray(free)  # so that sums round alike in a loaded fit
 
     @cached_property
     def _draws(self) -> Values:
