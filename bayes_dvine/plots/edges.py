@@ -1,5 +1,6 @@
 """Figures of a vine's edges: its diagram, and each τ with its interval."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyBboxPatch
 
-from bayes_dvine.errors import SpecError
+from bayes_dvine.errors import DataWarning, SpecError
 from bayes_dvine.plots.canvas import (
     GREY,
     axes_or_new,
@@ -28,7 +29,9 @@ def as_vine(fit: Any) -> Any:
     """Return a vine's fit as it is, and a mixed model's as the Gaussian vine that it equals."""
     if not hasattr(require_fit(fit), "edges"):
         raise SpecError("An average has no vine of its own. Plot one of its fits.")
-    return fit if hasattr(fit.model, "vine") else fit.to_dvine()
+    # Converting warns that gaps change the log-likelihood, which no plot shows.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return fit if hasattr(fit.model, "vine") else fit.to_dvine()
 
 
 def edges_of(fit: Any, length: int | None) -> tuple[pd.DataFrame, int | None]:
