@@ -211,6 +211,7 @@ def test_a_closed_end_of_a_range_is_a_simpler_family(name, parameters, simpler, 
         assert_allclose(at_end[1], near[1], rtol=1e-3, atol=1e-3, err_msg=method)
 
 
+@pytest.mark.slow
 @every_family
 def test_tau_is_its_defining_integral(name):
     points = box(name, [WEAKEST_TAU, 0.3, 0.8, STRONGEST_TAU], "extreme")
