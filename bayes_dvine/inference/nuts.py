@@ -4,7 +4,6 @@ import os
 import sys
 import time
 from dataclasses import dataclass
-from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import pyarrow
 from threadpoolctl import threadpool_limits
 
 from bayes_dvine import compat
-from bayes_dvine.errors import FitWarning, SpecError, suggest, warn
+from bayes_dvine.errors import SpecError, suggest
 from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.inference.pymc_model import PymcGraph
 from bayes_dvine.inference.unconstrained import Unconstrained, inside
@@ -73,13 +72,17 @@ class Draws(NamedTuple):
     free: np.ndarray
     statistics: dict[str, np.ndarray]
     seconds: float
+    interrupted: bool = False
 
 
 def sample(
     likelihood: Likelihood, start: np.ndarray, settings: Settings, seed: Any, progress: bool
 ) -> Draws:
     """Draw from the posterior. After an interruption, return the draws so far."""
-    seed = int(np.random.default_rng(seed).integers(2**31))
+    try:
+        seed = int(np.random.default_rng(seed).integers(2**31))
+    except (TypeError, ValueError):
+        raise SpecError(f"seed must be a whole number from zero, or None: got {seed!r}.") from None
     run = _with_nutpie if settings.nuts_sampler == "nutpie" else _with_pymc
     draws = run(likelihood, start, settings, seed, progress)
     n_chains, n_draws, _ = draws.free.shape
@@ -87,13 +90,7 @@ def sample(
         raise KeyboardInterrupt(
             "Sampling was interrupted while it was tuning, so there are no draws."
         )
-    if (n_chains, n_draws) != (settings.chains, settings.draws):
-        warn(
-            f"Sampling was interrupted. The fit keeps {n_draws:,} draws from each of {n_chains} "
-            f"chains, of the {settings.draws:,} from {settings.chains} that were asked for.",
-            FitWarning,
-        )
-    return draws
+    return draws._replace(interrupted=(n_chains, n_draws) != (settings.chains, settings.draws))
 
 
 def _with_nutpie(
@@ -166,8 +163,6 @@ def _with_pymc(
         raise SpecError(
             'nuts_sampler="numpyro" needs the jax extra: pip install "bayes-dvine[jax]".'
         )
-    if settings.nuts_sampler == "numpyro":
-        import_module("bayes_dvine.numerics.engine.jax_backend")
     graph, began = PymcGraph(likelihood, inside(likelihood.parameters, start)), time.perf_counter()
     with step("Compiling and sampling the PyMC model"):
         try:

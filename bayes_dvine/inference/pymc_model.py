@@ -81,7 +81,12 @@ class PymcGraph:
                     value = derived[labels] if labels[0].key else derived[labels][0]
                     pm.Deterministic(variable_name(name), value, dims=self._dims(name, labels))
             draw, logp = partial(_draw, likelihood), partial(_logp, likelihood)
-            response = subjects_variable([values.vector], likelihood.panel.y.shape, draw, logp)
+            response = subjects_variable(
+                [pt.specify_shape(values.vector, len(values.labels))],
+                likelihood.panel.y.shape,
+                draw,
+                logp,
+            )
             observe(response, names.response, likelihood.panel.y, names.grid)
 
     def _dims(self, name: str, labels: Sequence[Label]) -> tuple[str, ...] | None:

@@ -1,6 +1,6 @@
 """Chooses and fits pair-copulas tree by tree, on the copula scale."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.special import softmax
 
 from bayes_dvine.copulas.registry import INDEPENDENCE
-from bayes_dvine.copulas.rotation import Rotated
+from bayes_dvine.copulas.rotation import STRONGEST_TAU, Rotated
 from bayes_dvine.data.cells import Points
-from bayes_dvine.errors import DataError, DataWarning, warn
+from bayes_dvine.errors import DataError, DataWarning, FitWarning, warn
 from bayes_dvine.inference.pair_fit import (
     PairFit,
     Sample,
@@ -48,6 +48,7 @@ class Selection:
 
     fits: dict[Site, PairFit] = field(default_factory=dict)
     thin: list[Site] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     rows: list[dict[str, Any]] = field(default_factory=list)
 
     @property
@@ -59,8 +60,10 @@ class Selection:
         """Return a row per edge and candidate."""
         return pd.DataFrame(self.rows, columns=TABLE_COLUMNS)
 
-    def warn_of_thin_edges(self) -> None:
-        """Tell the user which edges had too few pairs."""
+    def announce(self) -> None:
+        """Tell the user of edges that had too few pairs, or that no candidate can describe."""
+        for caution in self.cautions:
+            warn(caution, FitWarning)
         if self.thin:
             keys = [f"({site.key})" for site in self.thin]
             more = f" and {len(keys) - 8} more" if len(keys) > 8 else ""
@@ -75,6 +78,21 @@ class Selection:
 def criterion(name: str, loglik: float, n_params: int, n_subjects: int) -> float:
     """Return a criterion on the scale of -2 log-likelihood: lower is better."""
     return -2 * loglik + n_params * {"bic": np.log(n_subjects), "aic": 2, "loglik": 0}[name]
+
+
+def _cautions(site: Site, family: Rotated, tau: float, p_value: float) -> Iterator[str]:
+    if abs(tau) > STRONGEST_TAU:
+        yield (
+            f"The visits of edge ({site.key}) are perfectly dependent, or all but: Kendall's τ is "
+            f"{tau:.3f}. No density describes that, so the fit's criteria mean little. Look for "
+            "values that were copied or carried forward."
+        )
+    if p_value < SIGN_LEVEL and not family.tau_range.holds(np.float64(tau / 2)):
+        yield (
+            f"Edge ({site.key}) has Kendall's τ = {tau:.2f}, but {family} cannot take the sign of "
+            "that dependence. Use another rotation, or give a list, as in Vine([...]), to have "
+            "the rotation selected."
+        )
 
 
 class Selector:
@@ -169,6 +187,7 @@ class Selector:
         best = int(scores.argmin())
         if options[best] is not INDEPENDENCE:
             choice.fits.update(fits[best])
+        choice.cautions += _cautions(next(iter(samples)), options[best], tau, p_value)
         weights = softmax(-scores / 2)
         for site, sample in samples.items():
             for k in scores.argsort():
@@ -191,6 +210,7 @@ class Selector:
         """Record a tree, and move the conditional probabilities through it."""
         self.selection.fits.update(choice.fits)
         self.selection.thin += choice.thin
+        self.selection.cautions += choice.cautions
         self.selection.rows += choice.rows
         if last:
             return

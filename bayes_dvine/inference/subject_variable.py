@@ -11,7 +11,8 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.logprob.abstract import _logprob
 
 from bayes_dvine.numerics import Tensor
-from bayes_dvine.numerics.engine import backends  # noqa: F401  (teaches PyTensor's backends the kernels)
+from bayes_dvine.numerics.engine import backends  # noqa: F401  (registers our ops)
+from bayes_dvine.numerics.engine.recorded import as_one_node
 
 
 class SubjectsRV(SymbolicRandomVariable):
@@ -49,7 +50,7 @@ def subjects_variable(
 def _subjects_logp(
     op: SubjectsRV, values: Sequence[Tensor], rng: Tensor, *inputs: Tensor, **_: Any
 ) -> Tensor:
-    return op.logp(values[0], *inputs)
+    return as_one_node(op.logp, [values[0], *inputs])
 
 
 @_support_point.register(SubjectsRV)

@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from bayes_dvine.errors import SpecError
 from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.inference.optimise import leaning_basis
+from bayes_dvine.inference.pooling import Pooling
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.arrays import concatenate
 from bayes_dvine.numerics.engine.kernel import Kernel
@@ -52,41 +53,42 @@ class Unconstrained:
 
     def __init__(self, likelihood: Likelihood, start: np.ndarray) -> None:
         parameters = likelihood.parameters
-        n_dense = len(parameters) - likelihood.n_latent
-        self._ends = np.array([p.domain[:2] for p in parameters], dtype=float).T
+        start, n_dense = inside(parameters, start), len(parameters) - likelihood.n_latent
         self.size, self._n_dense = len(parameters), n_dense
-        z, centre, basis = self._inputs = vector_of(self.size), pt.dvector(), pt.dmatrix()
-        vector, log_jacobian = constrain(self._affine(z, centre, basis), *self._ends)
+        self._ends = np.array([p.domain[:2] for p in parameters], dtype=float).T
+        self._centre = np.array(list(map(_unconstrain, start, *self._ends)))
+        self._pooling = Pooling(likelihood, start, self._centre)
+        self._inputs = vector_of(self.size), pt.dvector(), pt.dmatrix()
+        vector, log_jacobian = self._constrained(self._affine(*self._inputs))
         values = Values(likelihood.labels, vector)
         loglik = likelihood.subject_loglik(values, likelihood.panel.y).sum()
-        self._graph = loglik + log_prior(parameters, values) + log_jacobian.sum()
-        self._centre = np.array(
-            [
-                _unconstrain(v, *ends)
-                for v, ends in zip(inside(parameters, start), self._ends.T, strict=True)
-            ]
-        )
+        self._graph = loglik + log_prior(parameters, values) + log_jacobian
         bounded = np.isfinite(self._ends).any(axis=0)[:n_dense]
         scales = np.where(bounded, 3.0, [p.scale for p in parameters[:n_dense]])
         self._basis = leaning_basis(
             parameters[:n_dense], scales / np.sqrt(len(likelihood.panel.subjects))
         )
-        self._whiten(np.array([p.name == "tau_spread" for p in parameters]))
+        self._whiten()
 
     def _affine(self, z: Tensor, centre: Tensor, basis: Tensor) -> Tensor:
         k = self._n_dense
         return centre + concatenate([z[..., :k].dot(basis.T), z[..., k:]])
 
+    def _constrained(self, linked: Tensor) -> tuple[Tensor, Tensor]:
+        values, of_links = constrain(linked, *self._ends)
+        values, of_pooling = self._pooling.apply(linked, values)
+        return values, of_links.sum() + of_pooling
+
     def values(self, z: np.ndarray) -> np.ndarray:
         """Return the parameters on the user's scale; z may have a row per draw."""
-        return constrain(self._affine(z, self._centre, self._basis), *self._ends)[0]
+        return self._constrained(self._affine(z, self._centre, self._basis))[0]
 
     def density(self) -> Function:
         """Return the log-density as a function of z."""
         z, centre, basis = self._inputs
         return function_of(z, self._graph, {centre: self._centre, basis: self._basis})
 
-    def _whiten(self, fixed: np.ndarray) -> None:
+    def _whiten(self) -> None:
         """Move the centre to the mode, and scale by the curvature there."""
         density, k = self.density().pullback, self._n_dense
 
@@ -94,7 +96,7 @@ class Unconstrained:
             value, gradient = density(z)
             if not np.isfinite(value.item() + gradient.sum()):
                 return -height + 1e3 * (1 + z @ z), 2e3 * z
-            return -value.item(), -np.where(fixed, 0, gradient)
+            return -value.item(), -gradient
 
         height = density(np.zeros(self.size))[0].item()
         if not np.isfinite(height):

@@ -16,7 +16,12 @@ from bayes_dvine.inference.exhaustive import Search
 from bayes_dvine.inference.sequential import FirstStage, TwoStage
 from bayes_dvine.inference.vine_likelihood import VineLikelihood
 from bayes_dvine.margins.spec import Margin, extra_formulas, set_up, shape_names
-from bayes_dvine.models.checks import check_column_names, held_margins, warn_of_ties
+from bayes_dvine.models.checks import (
+    check_column_names,
+    held_margins,
+    require_proper_posterior,
+    warn_of_ties,
+)
 from bayes_dvine.models.fitting import NUTS_OPTIONS, announced, check_options, sample_posterior
 from bayes_dvine.progress import showing, step
 from bayes_dvine.results.display import Displayed, View, vine_model_view
@@ -178,6 +183,7 @@ class DVineModel(Displayed):
             if method in ("nuts", "map"):
                 fitted, start = self._with_priors(two_stage)
                 if method == "nuts":
+                    require_proper_posterior(two_stage)
                     return announced(sample_posterior(self, fitted, start, seed, progress, options))
                 with step("Finding the posterior mode"):
                     estimate = posterior_mode(fitted.likelihood, start)
@@ -209,7 +215,7 @@ class DVineModel(Displayed):
         held = None if margins_from is None else held_margins(margins_from, self)
         first_stage = FirstStage(self._panel, self._margins, held)
         two_stage = exhaustive.best(first_stage) if exhaustive else first_stage.with_vine(vine)
-        two_stage.selection.warn_of_thin_edges()
+        two_stage.selection.announce()
         return two_stage
 
     def _with_priors(self, two_stage: TwoStage) -> tuple[FittedVine, np.ndarray]:

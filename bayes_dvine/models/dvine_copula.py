@@ -91,7 +91,7 @@ class DVineCopula:
         _refuse_constant_columns(u)
         warn_of_gaps(cells)
         selection = Selector(Points(cells, on.logit(cells.of(u))), vine).run()
-        selection.warn_of_thin_edges()
+        selection.announce()
         for site, fit in selection.fits.items():
             _warn_if_unsound(site, fit)
         pairs = {

@@ -48,6 +48,8 @@ class Parameter:
     #: Adding these multiples of later parameters to it keeps a regression's fit nearly as it is.
     #: The mean of its default prior moves with them.
     leans_on: Mapping[Label, float] = field(default_factory=dict)
+    #: For the standardised offset of a partially pooled value: its centre and its spread.
+    pooled_by: tuple[Label, ...] = ()
 
     @property
     def label(self) -> Label:

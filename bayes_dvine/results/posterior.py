@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_dvine import compat
+from bayes_dvine.copulas.rotation import STRONGEST_TAU
 from bayes_dvine.errors import SpecError
 from bayes_dvine.inference.naming import Names, by_name, variable_name
 from bayes_dvine.inference.nuts import Draws
@@ -126,6 +127,17 @@ class PosteriorFit(Fit):
         return list(self._find_faults())
 
     def _find_faults(self) -> Iterator[str]:
+        if self._sample.interrupted:
+            yield (
+                f"Sampling was interrupted. The fit keeps the draws so far: {self._shape[1]:,} "
+                f"from each of {self._shape[0]} chain(s)."
+            )
+        for label in self._shown:
+            if label.name == "tau" and abs(self._draws[[label]].mean()) > STRONGEST_TAU:
+                yield (
+                    f"{label} has run to the end of its range: those visits are almost perfectly "
+                    "dependent, as copied values are."
+                )
         if diverged := int(self._sample.statistics["diverging"].sum()):
             yield (
                 f"{diverged:,} of {len(self._free):,} draws diverged: the sampler could not "

@@ -209,7 +209,7 @@ class Dependence:
     def bic_penalty(self, cells: Cells) -> float:
         """Weight each parameter by the subjects who inform it."""
         penalty = sum(
-            len(f.parameters) * np.log(s.n_subjects(cells)) for s, f in self.families.items()
+            len(f.parameters) * np.log(s.n_subjects(cells) or 1) for s, f in self.families.items()
         )
         if self.regression:
             first_tree = [s for s in self.families if s.tree == 1]

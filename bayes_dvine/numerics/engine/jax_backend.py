@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import pytensor
 from pytensor.link.jax.dispatch import jax_funcify
 
 from bayes_dvine.numerics.engine import simd
@@ -12,6 +13,7 @@ from bayes_dvine.numerics.engine.derivative import pullback
 from bayes_dvine.numerics.engine.kernel import Fused
 from bayes_dvine.numerics.engine.machine import Op
 from bayes_dvine.numerics.engine.program import Marker, Program, computed
+from bayes_dvine.numerics.engine.recorded import Recorded
 
 
 def _erfcx(x: Any) -> Any:
@@ -97,3 +99,15 @@ def _for_jax(op: Fused, **_: Any) -> Callable[..., Any]:
         return results if len(results) > 1 else results[0]
 
     return fused
+
+
+@jax_funcify.register(Recorded)
+def _plain_graph_for_jax(op: Recorded, **_: Any) -> Callable[..., Any]:
+    plain = pytensor.function([op.x], op.output, mode="JAX").vm.jit_fn
+
+    def recorded(code: Any, memory: Any, x: Any, *weights: Any) -> Any:
+        if not weights:
+            return plain(x)[0]
+        return jax.vjp(lambda x: plain(x)[0], x)[1](*weights)[0]
+
+    return recorded

@@ -244,8 +244,3 @@ def new_registers(count: int) -> np.ndarray:
     """Return scratch space for `count` registers, aligned to a cache line."""
     space = np.empty(count * LANES + 8)
     return space[-space.ctypes.data % 64 // 8 :]
-
-
-def fingerprint() -> bytes:
-    """Return what code that is cached elsewhere assumes of the machine."""
-    return repr((LANES, CALL_WORDS, OPERAND_WORDS, list(Op))).encode()
