@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.arrays import concatenate
+from bayes_dvine.numerics.engine.kernel import Kernel
 
 
 class Generator(NamedTuple):
@@ -71,7 +73,26 @@ class _Column(NamedTuple):
     sd: Tensor
     left: np.ndarray
     gain: Tensor
-    decay: Tensor | None
+    #: Since the subject's last measurement; empty if nothing decays.
+    decay: list[Tensor]
+
+
+@Kernel
+def _sum_of_products(*factors: Tensor) -> Tensor:
+    half = len(factors) // 2
+    return pt.add(*map(pt.mul, factors[:half], factors[half:]))
+
+
+def _inner(left: np.ndarray, right: Tensor) -> Tensor:
+    """Return the inner product over the rank, in one pass and without the terms that are zero."""
+    terms = np.flatnonzero(left.any(axis=1)).tolist() or [0]
+    return _sum_of_products(*left[terms], *(right[..., k, :] for k in terms))
+
+
+@Kernel
+def _carried(state: Tensor, gain: Tensor, news: Tensor, *decays: Tensor) -> Tensor:
+    """Add the last measurement's news to a state, and let it decay."""
+    return pt.mul(state + gain * news, *decays)
 
 
 class Factor:
@@ -92,38 +113,38 @@ class Factor:
 
     def _factorise(self, variance: Tensor, terms: Generator) -> Iterator[_Column]:
         explained: Tensor = 0  # the covariance matrix of the state
+        gain: Tensor = None
         for k, step in enumerate(self._steps):
             at, of_cell = step.histories, step.of_cell
             left, right, remaining = terms.left[:, at], terms.right[..., at], variance[..., at]
-            decay = None if terms.decay is None else terms.decay[..., at]
+            decay = [] if terms.decay is None else [terms.decay[..., at]]
             if k:
-                explained = explained[..., step.parent]
-                if decay is not None:
-                    explained = explained * _outer(decay)
-                known = (explained * left).sum(axis=-2)
-                right, remaining = right - known, remaining - (known * left).sum(axis=-2)
+                before = explained[..., step.parent] if k > 1 else 0
+                both = [side for each in decay for side in _crossed(each)]
+                explained = _carried(before, *_crossed(gain[..., step.parent]), *both)
+                known = _inner(left, explained)
+                right, remaining = right - known, remaining - _inner(left, known)
             sd = remaining**0.5
             gain = right / sd[..., None, :]
-            explained = explained + _outer(gain) if k else _outer(gain)
             yield _Column(
                 sd[..., of_cell],
                 left[:, of_cell],
                 gain[..., of_cell],
-                None if decay is None else decay[..., of_cell],
+                [each[..., of_cell] for each in decay],
             )
 
     def _sweep(self, given: Tensor, *, from_scores: bool) -> Tensor:
         found: list[Tensor] = []
         state: Tensor = 0
-        for step, column in zip(self._steps, self._columns, strict=True):
-            own, expected = given[..., step.cells], 0
-            if found:
-                state = state[..., : len(step.of_cell)]
-                state = state if column.decay is None else state * column.decay
-                expected = (state * column.left).sum(axis=-2)
+        score: Tensor = None
+        for k, (step, column) in enumerate(zip(self._steps, self._columns, strict=True)):
+            own, n, expected = given[..., step.cells], len(step.of_cell), 0
+            if k:
+                before, gain = state[..., :n] if k > 1 else 0, self._columns[k - 1].gain[..., :n]
+                state = _carried(before, gain, score[..., None, :n], *column.decay)
+                expected = _inner(column.left, state)
             score = own if from_scores else (own - expected) / column.sd
             found.append(expected + column.sd * score if from_scores else score)
-            state = state + column.gain * score[..., None, :]
         return concatenate(found)
 
     def scores(self, residuals: Tensor) -> Tensor:
@@ -135,8 +156,9 @@ class Factor:
         return self._sweep(scores, from_scores=True)
 
 
-def _outer(vectors: Tensor) -> Tensor:
-    return vectors[..., :, None, :] * vectors[..., None, :, :]
+def _crossed(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the two factors of an outer product over the rank."""
+    return vectors[..., :, None, :], vectors[..., None, :, :]
 
 
 def _joined(generators: Sequence[Generator]) -> Generator:

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -36,12 +36,21 @@ class ConvertedVine(FittedVine):
     #: The mixed model's free values at its maximum likelihood, if they are known.
     best: np.ndarray | None
 
+    @cached_property
+    def _examples(self) -> np.ndarray:
+        """A cell for each visit and row of the scale's design, since `visit` may be any column."""
+        panel = self.likelihood.panel
+        cells = np.argwhere(panel.observed)
+        rows = panel.matrix("scale")[panel.observed].T if "scale" in panel.designs else ()
+        kinds = np.column_stack([cells[:, 1], *rows])
+        return cells[np.unique(kinds, axis=0, return_index=True)[1]].T
+
     def converted(self, free: np.ndarray) -> np.ndarray:
         """Return the vine's free values for the mixed model's, with a row per draw."""
         vine, draws = self.likelihood, Values(self.source.likelihood.labels, free)
         (sd, taus), panel = self.source.as_vine(draws), vine.panel
-        visits = np.flatnonzero(panel.observed.any(axis=0))
-        scale = scale_values(sd[:, visits], panel, (panel.observed.argmax(axis=0)[visits], visits))
+        subject, visit = self._examples
+        scale = scale_values(sd[:, visit], panel, (subject, visit))
         dependence = [taus[site] for site in vine.dependence.families]
         mean = draws[self.source.likelihood.margins.mean_labels]
         return np.column_stack([mean, scale.vector, *dependence])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dvine.data.formulas import caller_context
+from bayes_dvine.data.formulas import caller_context, one_sided, parse
 from bayes_dvine.data.panel import Layout, Panel
 from bayes_dvine.errors import FitWarning, SpecError, suggest, warn
 from bayes_dvine.inference.lmm_estimate import estimate_lmm
@@ -20,6 +20,14 @@ from bayes_dvine.results.fitted_lmm import FittedLMM
 from bayes_dvine.results.point import PointFit
 
 METHODS = {"nuts": NUTS_OPTIONS, "mle": (), "reml": ()}
+# What nlme and SAS call the structures, where the nearest spelling would mislead.
+_ELSEWHERE = {
+    **dict.fromkeys(["none", "independent", "independence"], "iid"),
+    **dict.fromkeys(["corcompsymm", "cs", "exchangeable"], "compound_symmetry"),
+    **dict.fromkeys(["corsymm", "un", "unstructured"], "general"),
+    "corar1": "ar1",
+    "corexp": "exponential",
+}
 
 
 class LMM(Displayed):
@@ -66,12 +74,10 @@ class LMM(Displayed):
         errors: str = "iid",
     ) -> None:
         if not isinstance(errors, str) or errors not in ERRORS:
-            raise SpecError(f"Unknown structure errors={errors!r}. {suggest(errors, ERRORS)}")
-        if isinstance(random, str) and "|" in random:
-            raise SpecError(
-                f"random={random!r} names a group, but subject= does that, and there is one level "
-                f"of grouping. Write random={random.partition('|')[0].strip(' (')!r}."
-            )
+            hint = suggest(_ELSEWHERE.get(str(errors).lower(), errors), ERRORS)
+            raise SpecError(f"Unknown structure errors={errors!r}. {hint}")
+        if random is not None:
+            _check_random(random)
         self.formula, self.random, self.errors = formula, random, errors
         self._context = caller_context()
         self._take(data, Layout(subject, time, visit, max_visits))
@@ -138,6 +144,16 @@ class LMM(Displayed):
                     estimate = estimate_lmm(self._likelihood, restricted=method == "reml")
                 fit = PointFit(self, method, fitted, estimate)
             return announced(fit)
+
+
+def _check_random(random: str) -> None:
+    if isinstance(random, str) and "|" in random:
+        raise SpecError(
+            f"random={random!r} names a group, but subject= does that, and there is one level of "
+            f"grouping. Write random={random.partition('|')[0].strip(' (')!r}."
+        )
+    if not parse(one_sided(random)):
+        raise SpecError(f"random={random!r} has no terms. For no random effects, pass random=None.")
 
 
 def _names_taken(random: str | None, errors: str) -> list[str]:

@@ -33,8 +33,16 @@ def pointwise_loo(fit: Any) -> pd.DataFrame:
         for start in range(0, len(subjects), size):
             some = slice(start, start + size)
             chunk = fit.log_likelihood(some) if stored is None else stored[..., some]
-            parts.append(np.column_stack(compat.psis_loo(chunk, efficiency)))
+            parts.append(_smoothed(chunk, efficiency))
     return pd.DataFrame(np.concatenate(parts), index=subjects, columns=["elpd", "pareto_k"])
+
+
+def _smoothed(loglik: Any, efficiency: float) -> np.ndarray:
+    # Under empirical margins a lone visit has one likelihood at every draw, which ArviZ refuses.
+    table = np.column_stack([loglik[0, 0], np.zeros(loglik.shape[-1])])
+    if (varies := np.ptp(loglik.to_numpy(), axis=(0, 1)) != 0).any():
+        table[varies] = np.column_stack(compat.psis_loo(loglik[..., varies], efficiency))
+    return table
 
 
 def unreliable(loo: pd.DataFrame, n_draws: int) -> pd.Index:
