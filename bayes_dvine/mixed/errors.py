@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_dvine.errors import DataError
+from bayes_dvine.errors import DataError, SpecError
 from bayes_dvine.mixed.correlation import correlation_parameter, from_partials, pair_labels
 from bayes_dvine.mixed.factorisation import Generator
 from bayes_dvine.numerics import Tensor
@@ -16,6 +16,8 @@ from bayes_dvine.numerics.interval import Interval
 from bayes_dvine.parameters.parameter import Label, Parameter, Values
 
 RHO = Label("rho")
+#: More visits than this, with over 1,000 correlations, are taken for a mistake.
+MAX_GENERAL_VISITS = 45
 _START = 0.3
 
 
@@ -135,6 +137,12 @@ class General(Errors):
 
     def __init__(self, n_visits: int) -> None:
         super().__init__(n_visits)
+        if n_visits > MAX_GENERAL_VISITS:
+            raise SpecError(
+                f"errors='general' on {n_visits} visits has {n_visits * (n_visits - 1) // 2:,} "
+                "correlations. If visit= names a continuous column, pass it as time= instead. "
+                "Otherwise set max_visits, or use errors='ar1'."
+            )
         self._partials = pair_labels("error_partial", range(1, n_visits + 1))
         self._pairs = np.triu_indices(n_visits, 1)
         # Those of compound symmetry.

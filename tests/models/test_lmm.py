@@ -174,6 +174,7 @@ def test_margins_from_random_slopes_needs_a_scale_that_can_follow_them():
         ({"errors": None}, "Did you mean 'iid'"),
         ({"random": "~ t | id"}, "Write random='~ t'"),
         ({"random": "~ 0"}, "random=None"),
+        ({"errors": "general", "data": cohort(30, d=60)}, "1,770 correlations"),
         ({"random": True}, "A formula is text"),
         ({"random": "~ tt"}, "tt"),
         ({"formula": "y ~ sd", "data": GAPPY.assign(sd=GAPPY["x"])}, "Rename the column"),
