@@ -30,7 +30,7 @@ class Given(NamedTuple):
 
     logpdf: Callable[..., Tensor]
     logit: Callable[..., Tensor]
-    #: A map from the support onto the real line, its inverse, and that inverse's log-Jacobian.
+    #: A rising map from the support onto the real line, its inverse, and that inverse's log-Jacobian.
     to_line: Callable[..., Tensor]
     from_line: Callable[..., Tensor]
     log_jacobian: Callable[..., Tensor]
@@ -119,7 +119,9 @@ class Completed:
 
         # The sinh brings the quantiles of a power tail within a few steps.
         def logit_at(u: Tensor, centre: Tensor, width: Tensor, *args: Tensor) -> Tensor:
-            return self.logit(given.from_line(centre + width * sinh(u), *args), *args)
+            value = self.logit(given.from_line(centre + width * sinh(u), *args), *args)
+            # A trial past the end of the support, or of the numbers, only sends the search back.
+            return pt.switch(pt.isnan(value), u * np.inf, value)
 
         root = solve(logit_at, x, 0.0, centre, width, *args)
         return given.from_line(centre + width * sinh(root), *args)

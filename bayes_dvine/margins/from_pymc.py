@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob.abstract import MeasurableOp
+from pytensor import shared
 from pytensor.graph.basic import Constant
 from pytensor.tensor.random.op import RandomVariable
 
@@ -117,7 +118,7 @@ def _taken_apart(dist: Tensor) -> tuple[Build, list[Tensor]]:
 def _parts(dist: Tensor) -> tuple[Build, list[Tensor]]:
     op, inputs = dist.owner.op, dist.owner.inputs
     if isinstance(op, TruncatedRV):
-        base, parameters = _parts(op.base_rv_op.make_node(*inputs[:-2]).default_output())
+        base, parameters = _parts(op.base_rv_op.make_node(*inputs[:-2]).outputs[-1])
         return partial(_truncated, base), [*parameters, *inputs[-2:]]
     if isinstance(op, pm.Mixture.rv_type) and (size := inputs[1].type.shape[-1]):
         parts = [_parts(component) for component in inputs[2:]]
@@ -128,13 +129,17 @@ def _parts(dist: Tensor) -> tuple[Build, list[Tensor]]:
         makers = [(make, len(own)) for make, own in parts]
         return partial(_mixture, makers), weights + [each for _, own in parts for each in own]
     if isinstance(op, RandomVariable) and not any(op.ndims_params):
-        return op, _parameters(dist)
+        return partial(_variable, op), _parameters(dist)
     if hasattr(op, "rv_op") and (op.extended_signature or "").startswith("[rng],[size],()"):
         return op.rv_op, _parameters(dist)
     raise SpecError(
         f"Cannot take the parameters of {_name(dist)} cell by cell. Write it as "
         "pm.CustomDist.dist(*parameters, logp=..., logcdf=...), with a number per cell in each."
     )
+
+
+def _variable(op: RandomVariable, *parameters: Tensor) -> Tensor:
+    return op.make_node(shared(np.random.default_rng()), None, *parameters).outputs[1]
 
 
 def _truncated(base: Build, *parameters: Tensor) -> Tensor:

@@ -89,7 +89,13 @@ def _mapped(way: str, build: Build, x: Tensor, *arguments: Tensor) -> Tensor:
         transform = _default_transform(dist.owner.op, dist)
     if transform is None:
         return pt.zeros_like(x) if way == "log_jac_det" else x
-    return getattr(transform, way)(x, *dist.owner.inputs)
+    inputs = dist.owner.inputs
+    # With an upper bound alone, PyMC's map runs downwards.
+    low, high = (transform.backward(as_float_tensor(end), *inputs) for end in (-99, 99))
+    sign = pt.switch(high < low, -1, 1)
+    if way == "forward":
+        return sign * transform.forward(x, *inputs)
+    return getattr(transform, way)(sign * x, *inputs)
 
 
 def _traced(graph: Callable[..., Tensor], build: Build, *inputs: Tensor) -> Tensor:

@@ -108,8 +108,11 @@ def _performed(node: Apply, args: list[np.ndarray]) -> list[np.ndarray]:
 
 def _scalar_result(op: Elemwise, *args: Tensor) -> Tensor:
     name = type(op.scalar_op).__name__
-    if name == "Log" and _name(args[0]) == "Add" and (logs := _exponents(args[0])):
-        return reduce(logaddexp, logs)  # PyMC leaves this to PyTensor's compiler
+    # PyMC leaves it to PyTensor's compiler to keep these from overflowing.
+    if name == "Log" and (logs := _exponents(args[0])):
+        return reduce(logaddexp, logs)
+    if name == "Log1p" and (logs := _exponents(args[0])):
+        return pt.softplus(reduce(logaddexp, logs))
     return _KERNELS.get(name, op)(*args)
 
 
