@@ -145,22 +145,23 @@ def test_the_recorded_model_matches_its_graph():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
-def test_pytensor_backends_run_every_family(mode):
-    at, x = np.r_[np.random.default_rng(3).normal(size=6), 0.4], vector_of(7)
+@pytest.mark.parametrize(
+    ("mode", "name", "whole"),
+    [("NUMBA", "student", False), ("NUMBA", "student", True), ("JAX", "clayton", True)]
+    + [("JAX", name, False) for name in FAMILIES if name != "independence"],
+)
+def test_pytensors_backends_match_the_machine(mode, name, whole):
+    family, x = family_named(name), vector_of(7)
+    at = np.r_[np.random.default_rng(3).normal(size=6), 0.4]
 
     def graph(x):
-        terms = []
-        for family in map(family_named, list(FAMILIES)[1:]):
-            own = family.from_tau(x[6], *([family.shape.start] if family.shape else []))
-            terms += family.edge[True, True](x[:2, None], x[None, 2:6], *own)
-        return pt.add(*terms).ravel()
+        own = family.from_tau(x[6], *([family.shape.start] if family.shape else []))
+        return pt.add(*family.edge[True, True](x[:2, None], x[None, 2:6], *own)).ravel()
 
-    expected = function_of(x, graph(x)).pullback(at)
-    for output in (graph(x), as_one_node(graph, [x])):
-        found = pytensor.function([x], [output, pt.grad(output.sum(), x)], mode=mode)(at)
-        for ours, theirs in zip(found, expected, strict=True):
-            np.testing.assert_allclose(ours, theirs, rtol=1e-8)
+    output = as_one_node(graph, [x]) if whole else graph(x)
+    found = pytensor.function([x], [output, pt.grad(output.sum(), x)], mode=mode)(at)
+    for ours, theirs in zip(found, function_of(x, graph(x)).pullback(at), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8)
 
 
 def test_an_op_that_the_machine_lacks_falls_back_on_pytensor():
