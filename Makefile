@@ -22,7 +22,7 @@ bench: $(VENV)/.test
 	$(BIN)/python -m tests.benchmarks $(BENCH_ARGS)
 
 docs: $(VENV)/.docs
-	$(BIN)/mkdocs build --strict --config-file docs/mkdocs.yml
+	$(BIN)/mkdocs build --strict --config-file .ci/mkdocs.yml
 
 notebooks: $(VENV)/.docs
 	$(BIN)/python notebooks/run.py $(NOTEBOOK_ARGS)

@@ -1,0 +1,181 @@
+"""Prints each figure beside its peer, from one run on the same cores, as a median of repeats."""
+
+import argparse
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from importlib.metadata import version
+from math import nan
+
+from tests.benchmarks.peers import stan_is_missing
+
+parser = argparse.ArgumentParser(prog="make bench", description=__doc__)
+parser.add_argument("groups", nargs="*", help="the groups of rows to measure; by default all")
+parser.add_argument("--repeats", type=int, default=3)
+OPTIONS = parser.parse_args()
+CORES = sorted(os.sched_getaffinity(0))
+WARM = tempfile.TemporaryDirectory()
+
+
+def run_once(job, arguments, caches, cores):
+    environment = os.environ | {
+        "NUMBA_CACHE_DIR": caches,
+        "PYTENSOR_FLAGS": f"base_compiledir={caches}",
+        "OMP_NUM_THREADS": "1",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    command = [sys.executable, "-m", "tests.benchmarks.jobs", job, json.dumps(arguments)]
+    began = time.perf_counter()
+    done = subprocess.run(
+        command,
+        env=environment,
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: os.sched_setaffinity(0, cores),
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    figures = json.loads(done.stdout.splitlines()[-1])
+    return figures | {"wall": time.perf_counter() - began - figures.get("extra", 0)}
+
+
+@cache
+def fill_caches():
+    run_once("refit", [0], WARM.name, CORES)
+
+
+@cache
+def measure(job, *arguments, cold=False, one_core=False):
+    """Return the median of each of a job's figures, each repeat in a new process."""
+    runs = []
+    for seed in range(1, OPTIONS.repeats + 1):
+        if not cold:
+            fill_caches()
+        with tempfile.TemporaryDirectory() as empty:
+            cores = CORES[:1] if one_core else CORES
+            runs.append(run_once(job, [seed, *arguments], empty if cold else WARM.name, cores))
+    return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
+
+
+@cache
+def stan():
+    if reason := stan_is_missing():
+        print(reason, file=sys.stderr)
+        return dict.fromkeys(["compile", "total", "ess_rate"], nan)
+    return measure("stan", cold=True)
+
+
+def row(work, ours, peer, unit, target, *, at_least=False, speedup=False):
+    ratio = peer / ours if speedup else ours / peer
+    met = ratio >= target if at_least or speedup else ratio <= target
+    verdict = "skipped" if ratio != ratio else "yes" if met else "NO"
+    sign = "≥" if at_least or speedup else "≤"
+    cells = [
+        work,
+        f"{ours:.4g} {unit}",
+        f"{peer:.4g} {unit}",
+        f"{ratio:.2f}",
+        f"{sign} {target}",
+        verdict,
+    ]
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def limit(work, found, most, unit=""):
+    print(
+        f"| {work} | {found:.3g} {unit} | | | ≤ {most} | {'yes' if found <= most else 'NO'} |",
+        flush=True,
+    )
+
+
+def heart():
+    row(
+        "Heart valve, cold, against Stan",
+        measure("heart", cold=True)["wall"],
+        stan()["total"],
+        "s",
+        0.75,
+    )
+    row("Heart valve, warm, against Stan", measure("heart")["wall"], stan()["total"], "s", 0.25)
+    rate = measure("heart")["ess_rate"]
+    row(
+        "Smallest bulk ESS per second, against Stan",
+        rate,
+        stan()["ess_rate"],
+        "/s",
+        8,
+        at_least=True,
+    )
+    by_hand = measure("hand_written")["ess_rate"]
+    row("The same, against hand-written PyMC", rate, by_hand, "/s", 1.5, at_least=True)
+
+
+def gradient():
+    for kind, words, target in [("one", "one-parameter", 10), ("two", "Student and BB", 3)]:
+        found = measure("gradient", kind, one_core=True)
+        row(
+            f"Gradient, {words} families",
+            1e3 * found["ours"],
+            1e3 * found["peer"],
+            "ms",
+            target,
+            speedup=True,
+        )
+
+
+def selection():
+    found = measure("selection", one_core=True)
+    row("Selection among all families", found["ours"], found["peer"], "s", 3, speedup=True)
+    limit("Its BIC less pyvinecopulib's", found["bic_excess"], 0)
+
+
+def compiling():
+    found = measure("first_gradient", "every", 10, None, 1, cold=True)
+    row(
+        "Every family on 10 visits, cold, against Stan's compiling",
+        found["wall"],
+        stan()["compile"],
+        "s",
+        1.5,
+    )
+    limit("Compilations in a second fit, to other data", measure("refit")["compilations"], 0)
+
+
+def subjects():
+    small, large = (measure("many_subjects", n) for n in (10_000, 100_000))
+    row("MLE, 100,000 subjects against 10,000", large["seconds"], small["seconds"], "s", 12)
+    limit("Its peak memory", large["memory"], 2, "GB")
+
+
+def visits():
+    short, long = (measure("first_gradient", "one", dim, 2, 15, cold=True) for dim in (10, 100))
+    row(
+        "Gradient, 100 visits against 10", 1e3 * long["gradient"], 1e3 * short["gradient"], "ms", 15
+    )
+    row("First gradient, cold, 100 visits against 10", long["wall"], short["wall"], "s", 2)
+
+
+def quantiles():
+    found = measure("quantiles")
+    row("Posterior quantiles, against sampling", found["ours"], found["peer"], "s", 1)
+    limit("Their peak memory", found["memory"], 1, "GB")
+
+
+GROUPS = {
+    f.__name__: f for f in (heart, gradient, selection, compiling, subjects, visits, quantiles)
+}
+if unknown := set(OPTIONS.groups) - set(GROUPS):
+    parser.error(f"no group {unknown.pop()!r}; choose from {', '.join(GROUPS)}")
+libraries = ", ".join(f"{name} {version(name)}" for name in ("pymc", "nutpie", "pyvinecopulib"))
+print(
+    f"Python {platform.python_version()}, {libraries}; {len(CORES)} cores, {OPTIONS.repeats} runs\n"
+)
+print("| Work | Ours | Peer | Ratio | Target | Met |\n| --- | --- | --- | --- | --- | --- |")
+for name in OPTIONS.groups or GROUPS:
+    GROUPS[name]()

@@ -1,0 +1,197 @@
+"""What is timed. Each job runs in a process of its own, and prints its figures as JSON."""
+
+import itertools
+import json
+import resource
+import statistics
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+
+import bayes_dvine as bd
+from tests.benchmarks.peers import hand_written, stan  # noqa: F401
+
+HEART = "log_lvmi ~ size + sex + bsa + time"
+FAMILY_SETS = {
+    "one": ["gaussian", "clayton", "gumbel_180", "frank", "joe", "gumbel"],
+    "two": ["student", "bb1", "bb6_180", "bb7", "bb8"],
+    "every": [
+        "gaussian",
+        "student",
+        "clayton",
+        "gumbel",
+        "frank",
+        "joe",
+        "bb1",
+        "bb6",
+        "bb7",
+        "bb8",
+        "tawn1",
+        "tawn2",
+    ],
+}
+
+
+def timed(work):
+    began = time.perf_counter()
+    result = work()
+    return time.perf_counter() - began, result
+
+
+def median_time(work, repeats):
+    work()
+    return statistics.median(timed(work)[0] for _ in range(repeats))
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def families_by_edge(kind, dim, truncation=None):
+    trees = range(1, dim if truncation is None else truncation + 1)
+    edges = [(j, j + tree) for tree in trees for j in range(1, dim - tree + 1)]
+    return dict(zip(edges, itertools.cycle(FAMILY_SETS[kind])))
+
+
+def simulated(families, dim, n, seed):
+    """Return a vine whose τ fades with the tree, and a balanced sample of it."""
+    shapes = {"student": [6], "bb8": [0.8]}
+    pairs = {}
+    for (first, last), name in families.items():
+        shape = shapes.get(name, [0.5] if name.startswith(("bb", "tawn")) else [])
+        pairs[first, last] = bd.PairCopula.from_tau(name, 0.5 / (last - first) ** 0.8, *shape)
+    copula = bd.DVineCopula(pairs, dim=dim)
+    return copula, copula.simulate(n, seed=seed)
+
+
+def as_table(u, seed):
+    from scipy.special import ndtri
+
+    subject, visit = np.indices(u.shape).reshape(2, -1)
+    x = np.random.default_rng(seed).normal(size=u.size)
+    return pd.DataFrame({"id": subject, "t": visit, "x": x, "y": 0.5 * x + ndtri(u).ravel()})
+
+
+def likelihood_of(table, families):
+    """Return the model's log-likelihood as a function, and a point, with nothing fitted."""
+    from bayes_dvine.copulas.registry import family_named
+    from bayes_dvine.vine.structure import Site, Structure
+
+    model = bd.DVineModel("y ~ x", table, subject="id", time="t", vine=families)
+    sites = {
+        Site(last - first, first): family_named(name) for (first, last), name in families.items()
+    }
+    likelihood = model._likelihood(Structure(model.vine, sites), bayesian=False)
+    start = [0.3 if p.name == "tau" else p.start for p in likelihood.parameters]
+    return likelihood.per_subject, np.array(start)
+
+
+def heart(seed):
+    model = bd.DVineModel(
+        HEART, bd.datasets.heart_valve(), subject="num", time="time", max_visits=5
+    )
+    fit = model.fit(seed=seed, progress=False)
+    seconds = fit.idata.posterior.attrs["sampling_time"]
+    return {"ess_rate": fit.summary()["ess_bulk"].min() / seconds}
+
+
+def gradient(seed, kind):
+    from tests.simulation import oracle_vine
+
+    families = families_by_edge(kind, 10)
+    copula, u = simulated(families, 10, 2000, seed)
+    function, at = likelihood_of(as_table(u, seed), families)
+    peer = oracle_vine({e: (p.family, p.parameters) for e, p in copula.pairs.items()}, 10)
+    return {
+        "ours": median_time(lambda: function.pullback(at), 15),
+        "peer": median_time(lambda: peer.gradient(u, step_wise=False), 3),
+    }
+
+
+def selection(seed):
+    import pyvinecopulib as pv
+
+    from tests.simulation import uniforms
+
+    # The peer simulates, so that our side starts with no family traced.
+    truth = [
+        ("student", [0.6, 5]),
+        ("bb1", [0.5, 1.5]),
+        ("gumbel_180", [2]),
+        ("frank", [5]),
+        ("clayton", [0.8]),
+        ("gaussian", [0.3]),
+        ("joe_90", [1.5]),
+        ("tawn1", [2, 0.5]),
+        ("frank", [-2]),
+        ("gumbel", [1.2]),
+    ]
+    u = uniforms(dict(zip(families_by_edge("one", 5), truth, strict=True)), 5, 2000, seed)
+    select, vine = bd.DVineCopula.select, bd.Vine("all", independence_level=None)
+    seconds, ours = timed(lambda: select(u, vine=vine))
+    controls = pv.FitControlsVinecop(family_set=pv.families.parametric, selection_criterion="bic")
+    structure = pv.DVineStructure([1, 2, 3, 4, 5])
+    peer_seconds, peer = timed(
+        lambda: pv.Vinecop.from_data(u, structure=structure, controls=controls)
+    )
+    n_params = sum(len(pair.parameters) for pair in ours.pairs.values())
+    bic = -2 * ours.logpdf(u).sum() + n_params * np.log(len(u))
+    return {"ours": seconds, "peer": peer_seconds, "bic_excess": bic - peer.bic(u)}
+
+
+def first_gradient(seed, kind, dim, truncation, repeats):
+    """Go from a table to the first gradient; `extra` is the time spent after that."""
+    u = np.random.default_rng(seed).uniform(size=(2000, dim))
+    function, at = likelihood_of(as_table(u, seed), families_by_edge(kind, dim, truncation))
+    assert np.isfinite(function.pullback(at)[1]).all()
+    extra, each = timed(lambda: median_time(lambda: function.pullback(at), repeats))
+    return {"gradient": each, "extra": extra}
+
+
+def refit(seed):
+    from numba.core import event
+    from pytensor.link.basic import Linker
+
+    families = families_by_edge("one", 5, 1)
+
+    def fit(seed):
+        table = as_table(simulated(families, 5, 200 + seed, seed)[1], seed)
+        model = bd.DVineModel("y ~ x", table, subject="id", time="t", vine=families)
+        return model.fit(seed=seed, progress=False).summary()
+
+    fit(seed)
+    linked, real = [], Linker.__init__
+    Linker.__init__ = lambda *args, **kwargs: linked.append(1) or real(*args, **kwargs)
+    with event.install_recorder("numba:compile") as recorder:
+        fit(seed + 1)
+    return {"compilations": len(linked) + len(recorder.buffer) // 2}
+
+
+def many_subjects(seed, n):
+    table = as_table(simulated(families_by_edge("one", 10, 2), 10, n, seed)[1], seed)
+
+    def fit(rows):
+        model = bd.DVineModel("y ~ x", rows, subject="id", time="t", vine=bd.Vine(truncation=2))
+        return model.fit("mle", progress=False)
+
+    fit(table[:3000])  # One-off costs would flatter the ratio.
+    seconds, found = timed(lambda: fit(table))
+    assert found.converged
+    return {"seconds": seconds, "memory": peak_gigabytes()}
+
+
+def quantiles(seed):
+    families = families_by_edge("one", 5, 2)
+    table = as_table(simulated(families, 5, 1000, seed)[1], seed)
+    model = bd.DVineModel("y ~ x", table, subject="id", time="t", vine=families)
+    fit = model.fit(seed=seed, draws=250, progress=False)
+    wanted = table.assign(y=table["y"].where(table["t"] < 4))
+    seconds, _ = timed(lambda: fit.predict_quantiles(wanted, q=[0.05, 0.5, 0.95]))
+    sampling = fit.idata.posterior.attrs["sampling_time"]
+    return {"ours": seconds, "peer": sampling, "memory": peak_gigabytes()}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))
