@@ -30,7 +30,7 @@ class Given(NamedTuple):
 
     logpdf: Callable[..., Tensor]
     logit: Callable[..., Tensor]
-    #: A rising map from the support onto the real line, its inverse, and that inverse's log-Jacobian.
+    #: A rising map from the support onto the real line, its inverse, and the latter's log-slope.
     to_line: Callable[..., Tensor]
     from_line: Callable[..., Tensor]
     log_jacobian: Callable[..., Tensor]
@@ -62,8 +62,8 @@ class Completed:
         value = self._line_logpdf(*inputs)
         return [value, *_gradient(value, *inputs)]
 
-    def _log_tail(self, wanted: Tensor, t: Tensor, *args: Tensor) -> Tensor:
-        """Integrate the density from t in the direction in which it falls, where `wanted`."""
+    def _log_tail(self, wanted: Tensor, t: Tensor, *args: Tensor) -> list[Tensor]:
+        """Integrate the density downhill from t, where `wanted`; give the log and its slopes."""
         inputs = [t, *args]
         height, slope, *_ = map(disconnected_grad, self._line_slopes(*inputs))
 
@@ -83,8 +83,8 @@ class Completed:
         zeros = [0.0] * (len(inputs) + 1)
         total, *sums = iterate(step, zeros, [wanted, height, slope, *inputs], _N_NODES)
         # The slope of a log-tail is the mean slope of the log-density over that tail.
-        slopes = [(x, each / total) for x, each in zip(inputs, sums, strict=True)]
-        return with_slopes(height + pt.log(total) - pt.log(pt.abs(slope)), *slopes)
+        log_tail = height + pt.log(total) - pt.log(pt.abs(slope))
+        return [log_tail, *(each / total for each in sums)]
 
     def _step_per_logit(self, logit: Tensor, t: Tensor, *args: Tensor) -> Tensor:
         return pt.exp(-pt.softplus(logit) - pt.softplus(-logit) - self._line_logpdf(t, *args))
@@ -92,19 +92,22 @@ class Completed:
     def _has_digits(self, logit: Tensor, t: Tensor, *args: Tensor) -> Tensor:
         """Return whether a given logit follows a tiny step as the density says that it should."""
         moved = self._given.from_line(t + 1e-6 * self._step_per_logit(logit, t, *args), *args)
-        follows = pt.abs(self._given.logit(moved, *args) - logit - 1e-6) < 1e-10
+        follows = pt.abs(disconnected_grad(self._given.logit(moved, *args)) - logit - 1e-6) < 1e-10
         return follows & (pt.abs(logit) < UNDERFLOW)
 
     def _logit(self, y: Tensor, *args: Tensor) -> Tensor:
         given = self._given
-        direct, t = given.logit(y, *args), given.to_line(y, *args)
+        direct, t = disconnected_grad(given.logit(y, *args)), given.to_line(y, *args)
         lost = ~(pt.abs(direct) < FAR) & ~self._has_digits(direct, t, *args)
-        tail = self._log_tail(lost, t, *args)
+        tail, *slopes = self._log_tail(lost, t, *args)
         agrees = ~(pt.abs(pt.exp(tail) - pt.sigmoid(-pt.abs(direct))) > ROUNDING)
-        lower = pt.switch(pt.isnan(direct), y < given.centre(*args), direct < 0)
-        integrated = pt.switch(lower, 1, -1) * logit_from_log(tail)
+        below = disconnected_grad(y - given.centre(*args)) < 0
+        lower = pt.switch(pt.isnan(direct), below, direct < 0)
         use = lost & agrees & (tail < 1 - FAR) & _finite(tail)
-        # The direct value gets inputs of its own, or its infinities would reach the gradient.
+        # Whichever value is not used must keep its infinities out of the gradient.
+        pairs = [(x, pt.switch(use, s, 0)) for x, s in zip((t, *args), slopes, strict=True)]
+        tail = with_slopes(pt.switch(use, tail, -FAR), *pairs)
+        integrated = pt.switch(lower, 1, -1) * logit_from_log(tail)
         shielded = [pt.switch(use, disconnected_grad(x), x) for x in (y, *args)]
         return pt.switch(use, integrated, given.logit(*shielded))
 
@@ -121,7 +124,7 @@ class Completed:
         def logit_at(u: Tensor, centre: Tensor, width: Tensor, *args: Tensor) -> Tensor:
             value = self.logit(given.from_line(centre + width * sinh(u), *args), *args)
             # A trial past the end of the support, or of the numbers, only sends the search back.
-            return pt.switch(pt.isnan(value), u * np.inf, value)
+            return pt.switch(pt.isnan(value), disconnected_grad(u * np.inf), value)
 
         root = solve(logit_at, x, 0.0, centre, width, *args)
         return given.from_line(centre + width * sinh(root), *args)
