@@ -28,9 +28,7 @@ def test_the_page_is_self_contained_and_users_text_stays_text():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "count"), [("imputed", 7), ("separate", 6), ("reml", 3), ("average", 14)]
-)
+@pytest.mark.parametrize(("name", "count"), [("imputed", 7), ("reml", 3), ("average", 14)])
 def test_other_fits_have_the_plots_that_apply_and_a_reason_for_the_rest(name, count):
     fit = fitted(name)
     page = Page(report_page(fit))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_dvine.inference.vine_likelihood import GAP_SCORE
 from bayes_dvine.plots.canvas import new_grid, plain, style
 
 N_TRACES = 3
@@ -11,7 +12,7 @@ N_TRACES = 3
 
 def traces(fit: Any) -> np.ndarray:
     """Draw the chains of the parameters with the smallest effective sample sizes."""
-    labels = {str(label): label for label in fit._likelihood.labels}
+    labels = {str(label): label for label in fit._likelihood.labels if label.name != GAP_SCORE}
     worst = fit._diagnostics["ess_bulk"][list(labels)].sort_values().index[:N_TRACES]
     axes = new_grid(len(worst), 1, 6.4, 4 / len(worst))
     for ax, name in zip(axes, worst, strict=True):

@@ -85,7 +85,7 @@ def vine(fit: Any, *, length: int | None = None, ax: Axes | None = None) -> Axes
     top = max(edges["tree"][dependent], default=1)
     ax = axes_or_new(ax, float(np.clip(1.15 * n_visits, 4.5, 11)), 1.2 + min(0.75 * top, 6))
     inches = ax.get_window_extent().width / ax.figure.dpi / n_visits
-    size, narrow = float(np.clip(12 * inches, 3, 10)), bool(inches < 0.9)
+    size, narrow = float(np.clip(12 * inches, 3, 10)), bool(inches < 0.7)
     for edge in edges[edges["tree"] <= top].itertuples():
         _draw_edge(ax, edge, size, narrow)
     ax.scatter(range(1, n_visits + 1), np.full(n_visits, 0.1), (0.8 * size) ** 2, "0.2", zorder=3)
@@ -160,9 +160,10 @@ def tau(fits: Any, *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(range(len(sites)), map(plain, titles), fontsize="small")
     for row in np.flatnonzero(np.diff([site.tree for site in sites])):
         ax.axhline(row + 0.5, color="0.85", linewidth=0.8, zorder=0)
+    caveat = max(caveats(fit, None) for fit in each.values())
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=0)
     ax.set(
-        xlabel="Kendall's τ, with 95 % interval",
+        xlabel="Kendall's τ, with 95 % interval" + f" ({caveat})" * bool(caveat),
         ylabel="edge",
         ylim=(max(len(sites), 1) - 0.4, -0.6),
     )
@@ -171,12 +172,6 @@ def tau(fits: Any, *, ax: Axes | None = None) -> Axes:
         ax.text(
             0, 0, "Every edge is independent.", ha="center", va="center", backgroundcolor="white"
         )
-    ax.set_title(
-        max(caveats(fit, None) for fit in each.values()),
-        loc="right",
-        fontsize="small",
-        color="0.35",
-    )
     return ax
 
 
@@ -195,7 +190,7 @@ def _site_title(site: Site) -> str:
     where = (
         f"lag {site.tree}" if site.first is None else edge_title(site.first, site.first + site.tree)
     )
-    return f"{where} of {site.length}" if site.length else where
+    return f"{where} ({site.length} visits)" if site.length else where
 
 
 def edge_title(first: int, last: int) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.dates import ConciseDateFormatter
 
 from bayes_dvine.data.columns import (
     as_frame,
@@ -78,7 +79,8 @@ def forecast(
     fan = np.where(known[:, None], y[:, None], quantiles.reindex(panel.position[0, present]))
     near = np.convolve(~known, np.ones(3))[1:-1] > 0
     ax = axes_or_new(ax)
-    ax.plot(time, y, "o-", color="black", markersize=5, linewidth=1.2, zorder=4, label="measured")
+    if known.any():
+        ax.plot(time, y, "o-", color="black", markersize=5, lw=1.2, zorder=4, label="measured")
     ax.plot(time, np.where(near, fan[:, len(widths)], np.nan), "--", color=BLUE, zorder=3)
     ax.plot(
         time[~known],
@@ -101,6 +103,8 @@ def forecast(
         label_visits(ax, panel, panel.visit_labels)
     else:
         label_time(ax, panel)
+    if len(time) == 1 and not by_visit:
+        ax.set_xticks(time)
     ax.set_ylabel(plain(f"{panel.response} of {panel.layout.subject} {panel.subjects[0]}"))
     legend_above(ax, ncols=5)
     return ax
@@ -151,6 +155,8 @@ def quantile_curves(
         fitted, data, match_column(covariate, fitted.table.columns), values
     )
     curves = [fit.predict_quantiles(varied, q, **options).to_numpy() for fit in each.values()]
+    if grid.dtype.kind == "m":
+        grid, covariate = grid / pd.Timedelta(days=1), f"{covariate} (days)"
     ax, groups = axes_or_new(ax), grid.dtype.kind not in "ifM" or len(grid) <= 2
     for k, (label, table) in enumerate(zip(each, curves, strict=True)):
         colour = style(k)["color"]
@@ -176,6 +182,8 @@ def quantile_curves(
     if groups:
         ax.set_xticks(range(len(grid)), map(plain, grid))
         ax.set_xlim(-0.5, len(grid) - 0.5)
+    elif grid.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     for level, height in zip(q, np.mean(curves, axis=0)[-1], strict=True):
         ax.text(
             1.01,

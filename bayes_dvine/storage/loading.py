@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dvine.copulas.registry import family_named
-from bayes_dvine.errors import DataError, DataWarning, FitWarning
+from bayes_dvine.errors import DataError, DataWarning, FitWarning, SpecError
 from bayes_dvine.inference.estimate import Estimate
 from bayes_dvine.models.conversion import ConvertedVine
 from bayes_dvine.models.lmm import LMM
@@ -67,6 +67,9 @@ def load(
     SpecError
         If it needs `trusted`, `context`, `margin` or `priors`. The message says which.
     """
+    for name, given in (("context", context), ("priors", priors)):
+        if not isinstance(given, Mapping | None):
+            raise SpecError(f"{name} must be a dict by name: got {given!r}.")
     groups = netcdf.read(path)
     supplied = Supplied(trusted, context or {}, margin, priors or {})
     with netcdf.as_damage(path), warnings.catch_warnings():

@@ -151,6 +151,7 @@ def test_no_cell_of_text_starts_a_formula_and_numbers_stay_numbers():
         assert numbers == ["-7", -1.5]
 
 
+@pytest.mark.slow
 def test_report_writes_a_page(run, tmp_path):
     fitted("reml").save("a.nc")
     assert run("report", "a.nc", "--out", "a.html")[:2] == (0, "")

@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.path import Path
@@ -130,6 +131,18 @@ def test_a_covariate_varies_in_one_row_or_in_the_whole_subject(name, rows, ax):
     changed = HISTORY.copy()
     changed.loc[rows, name] = ax.get_xticklabels()[-1].get_text() if name == "arm" else x
     assert_allclose(y, fit.predict_quantiles(changed, 0.5).iloc[0, 0])
+
+
+@pytest.mark.parametrize("origin", [pd.Timedelta(0), pd.Timestamp("2024-01-01")])
+def test_curves_against_durations_and_dates(origin, ax):
+    def timed(rows):
+        return rows.assign(t=origin + pd.to_timedelta(rows.t, unit="D"))
+
+    fits = [bd.LMM("y ~ t", rows, **LAYOUT).fit("mle") for rows in (cohort(), timed(cohort()))]
+    plots.quantile_curves({"a": fits[0]}, HISTORY, "t", ax=ax)
+    other = plots.quantile_curves({"a": fits[1]}, timed(HISTORY), "t")
+    other.figure.canvas.draw()
+    assert_allclose(line(other, "a").get_ydata(), line(ax, "a").get_ydata(), rtol=1e-6)
 
 
 def test_calibration_is_the_residuals_ecdf(ax):

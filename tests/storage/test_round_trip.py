@@ -66,6 +66,7 @@ def test_every_kind_of_fit_comes_back_identical(name, tmp_path):
     assert_identical(again(fitted(name), tmp_path), fitted(name))
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_the_same_without_pymc(tmp_path):
     fit = fitted("splines")
     fit.save(tmp_path / "fit.nc")
@@ -158,6 +159,8 @@ def test_a_function_in_a_formula_is_passed_again_and_checked(tmp_path):
         again(fit, tmp_path)
     with pytest.raises(bd.SpecError, match=r"load\(path, trusted=True, context=\{'bend': ...\}\)"):
         again(fit, tmp_path, trusted=True)
+    with pytest.raises(bd.SpecError, match="context must be a dict"):
+        again(fit, tmp_path, trusted=True, context=bend)
     with pytest.raises(bd.DataError, match=r"gave a log-likelihood of .* but now give"):
         again(fit, tmp_path, trusted=True, context={"bend": np.arctan})
     with pytest.raises(bd.DataError, match="had the design columns"):
