@@ -84,6 +84,9 @@ def test_composed_operations_match_pytensor(formula):
         lambda x: pt.dot(x.reshape((4, 3)), x.reshape((3, 4))),
         lambda x: pt.dot(np.ones((2, 300)), pt.exp(x[np.arange(300) % 12])),
         lambda x: pt.stack([x[0], x[3] * x[1]]) + x[:0].sum(),
+        lambda x: family_named("joe").edge[True, True](
+            x[np.arange(400) % 10], 0.3, 1 + x[10 + np.arange(400) // 250] ** 2
+        )[1],
         lambda x: pm.logp(pm.Gamma.dist(pt.exp(x[0]), 2), pt.exp(x[1:])),
     ],
 )

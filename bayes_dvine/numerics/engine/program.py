@@ -41,6 +41,11 @@ class Program:
     outputs: tuple[int, ...]
 
     @cached_property
+    def inputs_read(self) -> frozenset[int]:
+        """The positions of the inputs that matter."""
+        return frozenset(node.detail for node in self.nodes if node.op is Marker.INPUT)
+
+    @cached_property
     def has_given_slopes(self) -> bool:
         """Whether some derivative is stated, not derived, and so is right to first order only."""
         return any(node.op is Marker.SLOPE for node in self.nodes)

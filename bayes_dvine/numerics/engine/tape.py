@@ -21,9 +21,10 @@ from bayes_dvine.compat import toposort
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.assembly import Call, assemble, compact, link
 from bayes_dvine.numerics.engine.derivative import sweeps
+from bayes_dvine.numerics.engine.hoisting import hoist, stretches
 from bayes_dvine.numerics.engine.kernel import Fused, lower_node
 from bayes_dvine.numerics.engine.lowering import Unsupported
-from bayes_dvine.numerics.engine.machine import Op
+from bayes_dvine.numerics.engine.machine import LANES, Op
 from bayes_dvine.numerics.engine.program import Builder, Program, Value
 
 _SHAPES = {"Shape", "Shape_i"}
@@ -35,6 +36,7 @@ _MOVES = {
     **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], 2),
 }
 _LONGEST_INLINE_SUM = 256
+_SHORTEST_TO_HOIST = 8
 
 
 class Slots(NamedTuple):
@@ -197,11 +199,33 @@ class _Recorder:
         shape = np.broadcast_shapes(*map(_shape, args))
         sources = [np.broadcast_to(self._addresses(arg), shape) for arg in args]
         targets = [self.reserve(shape) for _ in program.outputs] if into is None else [into]
-        if n := int(np.prod(shape)):
-            inputs, outputs = ([compact(a.ravel()) for a in side] for side in (sources, targets))
-            varying = tuple(k for k, arg in enumerate(args) if isinstance(arg, Slots))
-            self._steps.append(_Step(program, n, inputs, outputs, varying, into is not None))
+        flat = [addresses.ravel() for addresses in sources + targets]
+        varying = [k for k, arg in enumerate(args) if isinstance(arg, Slots)]
+        is_long = len(program.nodes) >= _SHORTEST_TO_HOIST and flat[0].size > 1
+        for part in stretches(flat) if is_long else [slice(0, flat[0].size)]:
+            if n := part.stop - part.start:
+                operands = [compact(addresses[part]) for addresses in flat]
+                step = _Step(
+                    program,
+                    n,
+                    operands[: len(args)],
+                    operands[len(args) :],
+                    tuple(varying),
+                    into is not None,
+                )
+                self._steps += self._hoisted(step) if is_long else [step]
         return [Slots(target) for target in targets]
+
+    def _hoisted(self, step: _Step) -> list[_Step]:
+        """Compute once, in a step of its own, what is the same for all elements."""
+        shared = tuple(k for k, at in enumerate(step.inputs) if len(at) == 1)
+        if not shared or (programs := hoist(step.program, shared)) is None:
+            return [step]
+        once, rest = programs
+        results = [compact(self.reserve((1,))) for _ in once.outputs]
+        first = step._replace(program=once, n=1, outputs=results, accumulate=False)
+        varying = (*step.varying, *range(step.program.n_inputs, rest.n_inputs))
+        return [first, step._replace(program=rest, inputs=step.inputs + results, varying=varying)]
 
     def _elementwise(self, node: Apply, args: list[Any]) -> list[Slots]:
         is_number = [not isinstance(arg, Slots) and np.size(arg) == 1 for arg in args]
@@ -264,19 +288,24 @@ class _Recorder:
 
         forward, backward, end = [], [], 2 * size
         for s in self._steps:
-            ahead, back = sweeps(s.program, s.varying)
+            varying = tuple(k for k in s.varying if k in s.program.inputs_read)
+            ahead, back = sweeps(s.program, varying)
             n_kept = len(ahead.outputs) - len(s.outputs)
             kept = [range(end + k * s.n, end + (k + 1) * s.n) for k in range(n_kept)]
             end += n_kept * s.n
             operands = [*s.inputs, *s.outputs, *kept]
             forward.append(Call(assemble(ahead, accumulate=s.accumulate), s.n, operands))
-            if s.varying:
+            if varying:
                 given = [*s.inputs, *map(mirrored, s.outputs), *kept]
-                credited = [mirrored(s.inputs[k]) for k in s.varying]
+                credited = [mirrored(s.inputs[k]) for k in varying]
                 backward.append(Call(assemble(back, accumulate=True), s.n, given + credited))
         weights = range(2 * size - n_outputs, 2 * size)
-        clear = Call(assemble(_zero()), weights.start - size, [range(size, weights.start)])
-        calls = [*forward, clear, *reversed(backward)]
+        # Nothing reads the derivatives of constants, so long ones need no clearing.
+        skipped = [(size + at, size + at + c.size) for at, c in self._known if c.size > LANES]
+        ends = [size, *(end for span in skipped for end in span), weights.start]
+        spans = [range(a, b) for a, b in zip(ends[::2], ends[1::2], strict=True)]
+        clear = [Call(assemble(_zero()), len(span), [span]) for span in spans if span]
+        calls = [*forward, *clear, *reversed(backward)]
         memory = np.zeros(end)
         for first, values in self._known:
             memory[first : first + values.size] = values

@@ -1,0 +1,84 @@
+"""Imports point down the layers, and light commands stay light."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bayes_dvine as bd
+
+PACKAGE = Path(bd.__file__).parent
+LAYERS = [
+    {"errors", "progress", "atomic", "compat"},
+    {"replicates"},
+    {"data", "numerics"},
+    {"parameters"},
+    {"copulas"},
+    {"vine", "margins"},
+    {"mixed"},
+    {"inference"},
+    {"results"},
+    {"models"},
+    {"datasets", "storage", "plots"},
+    {"report", "study"},
+    {"cli"},
+]
+# `fit.to_dvine` and `fit.save` are about whole models, and load their code when called.
+METHODS_THAT_REACH_UP = ["results/fit.py imports models", "results/saved.py imports storage"]
+HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            names = [node.value]  # such as an argument of import_module
+        else:
+            continue
+        for name in names:
+            package, _, rest = name.partition(".")
+            if package == "bayes_dvine" and (part := rest.partition(".")[0]) in HEIGHT:
+                yield part
+
+
+def test_imports_point_down():
+    upward = []
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        upward += [
+            f"{path.relative_to(PACKAGE)} imports {part}"
+            for part in imported_parts(path)
+            if part != own and HEIGHT[part] >= HEIGHT[own]
+        ]
+    assert sorted(upward) == METHODS_THAT_REACH_UP
+
+
+@pytest.mark.parametrize(
+    ("code", "heavy"),
+    [
+        ("import bayes_dvine", "pandas"),
+        (
+            "from bayes_dvine.cli import main\nwith suppress(SystemExit): main(['--help'])",
+            "pytensor",
+        ),
+        ("from bayes_dvine import DVineModel, LMM", "pymc"),
+    ],
+)
+def test_light_work_does_not_wait_for_heavy_imports(code, heavy):
+    script = (
+        f"import sys\nfrom contextlib import suppress\n{code}\nassert {heavy!r} not in sys.modules"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_every_public_name_resolves_and_is_documented():
+    reference = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in bd.__all__:
+        assert getattr(bd, name).__doc__
+        assert f".{name}\n" in reference
