@@ -77,8 +77,8 @@ class Completed:
             value, *slopes = self._line_slopes(t - distance / slope, *args)
             weight = _STEP * pi / 4 * (growth + 1 / growth) * distance * pt.exp(value - height)
             terms = [weight, *(weight * each for each in slopes)]
-            sums = [s + pt.switch(_finite(x), x, 0) for s, x in zip(sums, terms, strict=True)]
-            return sums, pt.eq(wanted, 0) | (count >= _N_NODES - 1)
+            added = [s + pt.switch(_finite(x), x, 0) for s, x in zip(sums, terms, strict=True)]
+            return added, pt.eq(wanted, 0) | (count >= _N_NODES - 1)
 
         zeros = [0.0] * (len(inputs) + 1)
         total, *sums = iterate(step, zeros, [wanted, height, slope, *inputs], _N_NODES)

@@ -10,6 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
+from pymc.logprob import abstract
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.utils import MethodNotDefined
 
@@ -19,6 +20,7 @@ from bayes_dvine.margins.unroll import unrolled
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import as_float_tensor
 from bayes_dvine.numerics.engine.primitives import INTERPRETED
+from bayes_dvine.numerics.stable import logit_from_log
 
 #: Makes a `.dist(...)` of one number from scalar arguments.
 Build = Callable[..., Tensor]
@@ -27,14 +29,15 @@ Build = Callable[..., Tensor]
 def given_by(build: Build) -> Given:
     """Return what PyMC states of the distribution that `build` makes."""
     maps = (partial(_mapped, way) for way in ("forward", "backward", "log_jac_det"))
-    return Given(*(partial(_traced, each, build) for each in (_logpdf, _logit, *maps, _centre)))
+    graphs: list[Callable[..., Tensor]] = [_logpdf, _logit, *maps, _centre]
+    return Given(*(partial(_traced, each, build) for each in graphs))
 
 
 def check_density_and_cdf(build: Build, n_arguments: int, name: str) -> None:
     """Refuse a logp or logcdf that is missing or not differentiable, or two that disagree."""
     y, *arguments = inputs = [pt.dscalar() for _ in range(n_arguments + 1)]
     dist, graphs = build(*arguments), []
-    for part, graph in {"logp": pm.logp, "logcdf": pm.logcdf}.items():
+    for part, graph in {"logp": pm.logp, "logcdf": _logcdf}.items():
         try:
             value = unrolled(graph(dist, y), inputs)
         except (NotImplementedError, RuntimeError) as error:
@@ -71,7 +74,19 @@ def _logpdf(build: Build, y: Tensor, *arguments: Tensor) -> Tensor:
 
 def _logit(build: Build, y: Tensor, *arguments: Tensor) -> Tensor:
     dist = build(*arguments)
-    return pm.logcdf(dist, y) - pm.logccdf(dist, y)
+    lower = _logcdf(dist, y)
+    try:
+        return lower - abstract._logccdf(dist.owner.op, y, *dist.owner.inputs)
+    except NotImplementedError:
+        return logit_from_log(lower)
+
+
+def _logcdf(dist: Tensor, y: Tensor) -> Tensor:
+    # The public function of PyMC 5 hands a CustomDist's logcdf a keyword that it does not expect.
+    try:
+        return abstract._logcdf(dist.owner.op, y, *dist.owner.inputs)
+    except NotImplementedError:
+        return pm.logcdf(dist, y)
 
 
 def _centre(build: Build, *arguments: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from bayes_dvine.numerics.incomplete import beta_logit, gamma_logit
 from bayes_dvine.numerics.stable import arcsinh, logaddexp, sinh
 
 # The machine lacks these as operations, but has them as kernels.
-_KERNELS = {
+_KERNELS: dict[str, Any] = {
     "GammaInc": lambda a, x: pt.sigmoid(gamma_logit(clipped_log(x), a)),
     "GammaIncC": lambda a, x: pt.sigmoid(-gamma_logit(clipped_log(x), a)),
     "BetaInc": lambda a, b, x: pt.sigmoid(beta_logit(clipped_log(x) - clipped_log(1 - x), a, b)),
@@ -61,7 +61,9 @@ def _on_arrays(node: Apply, args: list[np.ndarray]) -> list[np.ndarray] | None:
     op = node.op
     if isinstance(op, OpFromGraph):
         return _replay(op.inner_outputs, dict(zip(op.inner_inputs, args, strict=True)))
-    if isinstance(op, Shape | Shape_i) or all(a.dtype != object for a in args):
+    # The machine works out in double precision what PyTensor 2 would in single, such as log(0.5).
+    is_known = all(a.dtype != object for a in args) and node.outputs[0].dtype != "float32"
+    if isinstance(op, Shape | Shape_i) or is_known:
         return None if isinstance(op, CheckAndRaise) else _performed(node, args)
     if isinstance(op, CheckAndRaise) and node.inputs[0].dtype == "float64":
         # An optimiser may try any values, and must get minus infinity and not an exception.

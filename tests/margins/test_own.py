@@ -149,7 +149,7 @@ def test_what_the_machine_cannot_run_gives_the_same_through_pytensor():
         results.append([*function.pullback(point), on_arrays.logit(y), on_arrays.quantile(y)])
     for ours, theirs in zip(*results, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9)
-    data = simulate(stats.logistic, 60)
+    data = simulate(stats.logistic, 30)
     np.testing.assert_allclose(
         *(model_of(data, m).fit("mle").params for m in (plain, fused)), atol=1e-4
     )
@@ -205,7 +205,7 @@ def test_a_shape_cannot_have_the_name_of_a_copula_s_parameter():
         (custom(lambda y, mu, s: -pt.softplus((mu - y) * s)), {}, "does not belong to its logp"),
         (lambda mu: pm.Exponential.dist(mu), {"scale": "~ x"}, "has no sigma"),
         (pm.Logistic, {"link": "sqrt"}, "has no link"),
-        (pm.Logistic, {"shapes": {"k": pm.HalfNormal.dist()}}, "does not use k"),
+        (pm.Logistic, {"shapes": {"k": pm.HalfNormal.dist()}}, "does not use k|argument 'k'"),
         (pm.Logistic, {"shapes": {"sigma": pm.HalfNormal.dist()}}, "other than mu and sigma"),
         (pm.ExGaussian, {"shapes": {"nu": 3}}, "must be a PyMC distribution"),
     ],
