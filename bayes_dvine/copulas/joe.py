@@ -21,7 +21,7 @@ from bayes_dvine.numerics.stable import (
 
 # (ψ(2 + h) - ψ(2)) / h on [-1, 1]. As a polynomial it has no hole at h = 0, which is θ = 2.
 _DIGAMMA_SLOPE = Chebyshev.interpolate(lambda h: (digamma(2 + h) - digamma(2)) / h, 23)
-DIGAMMA_SLOPE_SERIES = list(_DIGAMMA_SLOPE.convert(kind=Polynomial).coef)
+DIGAMMA_SLOPE_SERIES = _DIGAMMA_SLOPE.convert(kind=Polynomial).coef.astype(float).tolist()
 
 
 @Kernel

@@ -86,7 +86,7 @@ class PairCopula:
             for (name, domain), value in zip(domains.items(), given, strict=True)
         ]
         _check_shapes("tau and shape", values, SpecError)
-        valid = all_hold(domains, values)
+        valid = _all_hold(domains, values)
         return cls(family, [where(valid, own, np.nan) for own in rotated.from_tau(*values)])
 
     @property
@@ -147,7 +147,7 @@ class PairCopula:
 
     @property
     def _valid(self) -> Tensor:
-        return all_hold(self._family.parameters, self._parameters)
+        return _all_hold(self._family.parameters, self._parameters)
 
     def _property(self, value: Tensor) -> Tensor:
         return where(self._valid, value if is_symbolic(value) else np.array(value)[()], np.nan)
@@ -173,10 +173,11 @@ class PairCopula:
         return where(on.points.holds(points[given]) & on_scale & self._valid, result, np.nan)
 
 
-def all_hold(domains: Mapping[str, Interval], values: Any) -> Tensor:
+def _all_hold(domains: Mapping[str, Interval], values: Any) -> Tensor:
     """Return where the tensors among some parameters lie in their domains; arrays always do."""
     pairs = zip(domains.values(), values, strict=True)
-    return reduce(operator.and_, [d.holds(x) for d, x in pairs if is_symbolic(x)] or [True])
+    conditions: list[Tensor] = [domain.holds(x) for domain, x in pairs if is_symbolic(x)]
+    return reduce(operator.and_, conditions or [True])
 
 
 def _listed(family: Rotated, parameters: Any) -> list[Any]:
@@ -188,7 +189,7 @@ def _listed(family: Rotated, parameters: Any) -> list[Any]:
         is_vector = parameters.type.shape in [(len(names),), (None,)]
         whole = parameters.reshape((len(names),)) if is_vector else None
         values = None if whole is None else [whole[k] for k in range(len(names))]
-    elif isinstance(parameters, list | tuple) or getattr(parameters, "ndim", 0):
+    elif isinstance(parameters, list | tuple) or getattr(parameters, "shape", None):
         values = list(parameters)
     else:
         values = [] if parameters is None else [parameters]

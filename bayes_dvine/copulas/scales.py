@@ -23,8 +23,8 @@ def as_numbers(value: Any, what: str, error: type[ValueError] = DataError) -> Te
         import_module("bayes_dvine.numerics.engine.backends")
         return as_float_tensor(value)
     try:
-        if np.ma.isMaskedArray(value):
-            return value.astype(float).filled(np.nan)
+        if isinstance(value, np.ma.MaskedArray):
+            return np.ma.filled(value.astype(float), np.nan)
         if hasattr(value, "isna"):
             return np.array(value.astype("Float64").to_numpy(float, na_value=np.nan))
         return np.array(value, dtype=float)
@@ -38,7 +38,7 @@ def where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
         return chosen
     if is_symbolic(condition, chosen, other):
         return pt.switch(condition, chosen, other)
-    return np.where(condition, chosen, other)[()]
+    return np.asarray(np.where(condition, chosen, other))[()]
 
 
 def is_missing(x: Tensor) -> Tensor:

@@ -137,8 +137,10 @@ class DVineCopula:
         scale : {"uniform", "normal"}
             With `"normal"`, `u` holds normal scores. The density stays the copula's.
         """
+        if isinstance(u, Constant):
+            return pt.as_tensor(self.logpdf(u.data, scale))
         on = scale_named(scale)
-        u = self._with_visits(on.checked(u.data if isinstance(u, Constant) else u, "u"), "u")
+        u = self._with_visits(on.checked(u, "u"), "u")
         if not is_symbolic(u) and u.ndim == 2:
             cells = Cells(~np.isnan(u))
             return self._ragged_logpdf(Points(cells, on.logit(cells.of(u))))

@@ -164,7 +164,7 @@ class _Joint:
         def logp(value: Tensor, *inputs: Tensor) -> Tensor:
             copula, margins = self.given(inputs)
             if margins is None:
-                return pt.as_tensor(copula.logpdf(value, self.scale))
+                return copula.logpdf(value, self.scale)
             value = copula._with_visits(value, "The value")
             if isinstance(value, Constant) and value.ndim == 2:
                 marginal, joining = _ragged_terms(copula, margins, value.data)

@@ -68,6 +68,7 @@ def test_a_ragged_row_has_the_density_of_its_sub_vines():
         [copula.logpdf(row) for row in u],
         copula.logpdf(u.reshape(8, 8, 6)).ravel(),
         evaluate([symbolic], copula.logpdf(symbolic), u),
+        copula.logpdf(pt.constant(u)).data,
     ]:
         assert_allclose(result, expected, atol=1e-7)
 
@@ -169,8 +170,8 @@ def test_a_stationary_selection_gives_a_tree_one_pair_copula():
 
 def test_select_reports_gaps_thin_edges_and_bounds():
     u = uniforms(SMALL, 3, 60, seed=7)
-    with pytest.warns(bd.FitWarning, match=r"Edge \(1,2\), gumbel: tau is on its bound, 0.995"):
-        bd.DVineCopula.select(u[:, [0, 0]], "gumbel")
+    with pytest.warns(bd.FitWarning, match=r"Edge \(1,2\), gumbel: tau is on its bound, 1e-06"):
+        bd.DVineCopula.select(u[:, 1:], "gumbel")
     with pytest.warns(bd.DataWarning, match="10 or fewer"):
         assert bd.DVineCopula.select(u[:8]).pairs == {}
     u[:4, 1] = np.nan

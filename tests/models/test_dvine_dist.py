@@ -21,8 +21,8 @@ X = np.random.default_rng(1).normal(size=(N, 1))
 
 
 @pytest.fixture(autouse=True)
-def compile_only_in_slow_tests(request):
-    flags = {} if "slow" in request.keywords else {"cxx": "", "mode": "FAST_COMPILE"}
+def compile_only_for_sampling(request):
+    flags = {} if "pm_sample" in request.node.name else {"cxx": "", "mode": "FAST_COMPILE"}
     with pytensor.config.change_flags(**flags):
         yield
 
