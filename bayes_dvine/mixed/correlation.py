@@ -1,6 +1,7 @@
 """Correlation matrices and partial correlations, each from the other."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
@@ -20,8 +21,7 @@ def correlation_parameter(label: Label, start: float, domain: Interval = CORRELA
 
 def pair_labels(name: str, members: Sequence[object]) -> list[Label]:
     """Label the pairs of `members` in the order of `np.triu_indices`."""
-    pairs = zip(*np.triu_indices(len(members), 1), strict=True)
-    return [Label(name, f"{members[a]},{members[b]}") for a, b in pairs]
+    return [Label(name, f"{a},{b}") for a, b in combinations(members, 2)]
 
 
 def from_partials(partials: Tensor, size: int) -> Tensor:
@@ -29,7 +29,7 @@ def from_partials(partials: Tensor, size: int) -> Tensor:
 
     Any values in (-1, 1) give a valid matrix, so optimisers and samplers see a box.
     """
-    places = 1 - np.tri(size, k=-1, dtype=int).T - np.tri(size, k=-1, dtype=int)
+    places = np.eye(size, dtype=int)  # in `padded`: 0 below the diagonal, 1 on it
     places[np.triu_indices(size, 1)] = 2 + np.arange(size * (size - 1) // 2)
     zero = 0 * partials[..., :1]
     padded = concatenate([zero, zero + 1, partials])

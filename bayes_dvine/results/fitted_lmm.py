@@ -83,7 +83,7 @@ class FittedLMM:
                 "The random slopes of margins_from give each row its own standard deviation, so it "
                 "must be a fit of the same rows as this model."
             )
-        scale = scale_values(sd[None], panel, panel.observed)
+        scale = scale_values(sd[None], panel, panel.observed.nonzero())
         values = {label: draws[[label]].mean() for label in margins.mean_labels}
         return margins.kind, values | dict(zip(scale.labels, scale.vector[0], strict=True))
 
@@ -120,7 +120,7 @@ def is_constant(sd: np.ndarray) -> bool:
     return bool(np.ptp(np.log(sd), axis=-1).max() < ROUNDING)
 
 
-def scale_values(sd: np.ndarray, panel: Panel, cells: object) -> Values:
+def scale_values(sd: np.ndarray, panel: Panel, cells: tuple[np.ndarray, ...]) -> Values:
     """Return the scale parameters of a normal margin that gives `cells` these (draws, k) `sd`."""
     if "scale" in panel.designs:
         design, logs = panel.matrix("scale")[cells], np.log(sd)

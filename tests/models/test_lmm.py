@@ -205,7 +205,7 @@ def test_a_model_pickles_and_moves_to_other_data():
 )
 def test_nuts_samples_cleanly_around_the_maximum(random, errors):
     model = lmm(cohort(200, missed=0.1, rho=0.2), random=random, errors=errors)
-    posterior, mle = model.fit(seed=1, chains=2, progress=False), model.fit("mle").summary()
+    posterior, mle = model.fit(seed=1, progress=False), model.fit("mle").summary()
     assert posterior.converged
     table = posterior.summary()
     assert ((table["mean"] - mle["estimate"]).abs() < 0.7 * mle["se"]).all()
