@@ -126,7 +126,8 @@ def _with_nutpie(
         )
     seconds = time.perf_counter() - began
     chains = [
-        _after_tuning(*batches, size) for batches in zip(*trace.get_arrow_trace(), strict=True)
+        _after_tuning(z, statistics, size)
+        for z, statistics in zip(*trace.get_arrow_trace(), strict=True)
     ]
     kept = _largest_rectangle(chains)
     if not kept:

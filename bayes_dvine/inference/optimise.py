@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -127,7 +128,7 @@ def climb(
     z = np.zeros(len(coordinates.low)) if z is None else z
     if not len(z):
         return Maximum(coordinates, z, float(function(coordinates.values(z)).sum()), True)
-    best = [np.inf, z, z]
+    best: list[Any] = [np.inf, z, z]  # the lowest loss, its point and the gradient there
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = coordinates.gradient(function, z)

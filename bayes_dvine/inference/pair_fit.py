@@ -64,7 +64,9 @@ def fit_pair(family: Rotated, sample: Sample, tau: float) -> PairFit:
     if not family.parameters:
         return PairFit(family, np.zeros(0), 0.0)
     x, data, loglik = _graph(family, sample.shift is not None)
-    function = function_of(x, loglik, dict(zip(data, sample, strict=False)))
+    function = function_of(
+        x, loglik, dict(zip(data, [a for a in sample if a is not None], strict=True))
+    )
     parameters = fitted_parameters(family)
     low, high, _ = family.tau_range
     start = [

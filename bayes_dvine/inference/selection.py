@@ -87,7 +87,7 @@ def _cautions(site: Site, family: Rotated, tau: float, p_value: float) -> Iterat
             f"{tau:.3f}. No density describes that, so the fit's criteria mean little. Look for "
             "values that were copied or carried forward."
         )
-    if p_value < SIGN_LEVEL and not family.tau_range.holds(np.float64(tau / 2)):
+    if p_value < SIGN_LEVEL and not family.tau_range.holds(tau / 2):
         yield (
             f"Edge ({site.key}) has Kendall's τ = {tau:.2f}, but {family} cannot take the sign of "
             "that dependence. Use another rotation, or give a list, as in Vine([...]), to have "
@@ -165,7 +165,7 @@ class Selector:
             if level is not None and p_value >= level:
                 options = [INDEPENDENCE]
             elif p_value < SIGN_LEVEL:
-                suited = [f for f in options if f.tau_range.holds(np.float64(tau / 2))]
+                suited = [f for f in options if f.tau_range.holds(tau / 2)]
                 options = suited if set(suited) - {INDEPENDENCE} else options
         taus = {site: tau if len(samples) == 1 else kendall_tau(s) for site, s in samples.items()}
         fits = [{site: fit_pair(f, s, taus[site]) for site, s in samples.items()} for f in options]

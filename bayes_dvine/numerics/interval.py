@@ -1,9 +1,7 @@
 """A range of real numbers."""
 
 from math import inf
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 
 class Interval(NamedTuple):
@@ -13,8 +11,8 @@ class Interval(NamedTuple):
     high: float = inf
     closed: str = ""
 
-    def holds(self, x: np.ndarray) -> np.ndarray:
-        """Return whether x, an array or a tensor, lies inside."""
+    def holds(self, x: Any) -> Any:
+        """Return whether x, a number, an array or a tensor, lies inside."""
         above = x >= self.low if "low" in self.closed else x > self.low
         return above & (x <= self.high if "high" in self.closed else x < self.high)
 

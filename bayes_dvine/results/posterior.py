@@ -1,6 +1,6 @@
 """A fit that is a sample from the posterior."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -35,7 +35,7 @@ class PosteriorFit(Fit):
     def _names(self) -> Names:
         return Names(self._likelihood.panel, self._draws.labels)
 
-    def _dataset(self, arrays: dict[str, tuple[tuple[str, ...], np.ndarray]]) -> xr.Dataset:
+    def _dataset(self, arrays: Mapping[str, tuple[tuple[str, ...], np.ndarray]]) -> xr.Dataset:
         """Arrange arrays with a row per draw, and these further dimensions, by chain and draw."""
         data = {
             name: (("chain", "draw", *dims), array.reshape(*self._shape, *array.shape[1:]))

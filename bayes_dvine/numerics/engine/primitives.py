@@ -14,6 +14,7 @@ from pytensor.graph.replace import _vectorize_node, vectorize_graph
 
 from bayes_dvine.compat import Differentiable
 from bayes_dvine.numerics import Tensor
+from bayes_dvine.numerics.arrays import is_symbolic
 
 #: Runs a graph on NumPy, node by node, with nothing to compile.
 INTERPRETED = pytensor.Mode("py", "merge")
@@ -76,7 +77,7 @@ def _vectorize(op: Op, node: Apply, *batched: Tensor) -> Apply:
 
 
 def _scalar(value: Tensor | float) -> Tensor:
-    return pt.as_tensor(np.float64(value)) if np.isscalar(value) else pt.cast(value, "float64")
+    return pt.cast(value if is_symbolic(value) else np.array(value, dtype=float), "float64")
 
 
 def iterate(
