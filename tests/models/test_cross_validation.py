@@ -68,6 +68,7 @@ def test_the_true_model_wins_and_selection_sees_only_the_other_folds():
     np.testing.assert_allclose(rows[0.5][third.index], third[0.5])
 
 
+@pytest.mark.slow
 def test_the_order_of_rows_does_not_matter():
     shuffled = TABLE.sample(frac=1, random_state=1)
     np.testing.assert_allclose(validated(lmm(shuffled)), validated(lmm()), rtol=1e-6)

@@ -64,6 +64,7 @@ def test_predictions_come_from_the_mixture_of_cdfs(fits):
             assert stats.binomtest(count, 2000, q).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_empirical_margins_are_stacked_without_a_density(table):
     fits = [
         bd.DVineModel("y ~ 1", table, **PANEL, max_visits=2, margin="empirical", vine=name).fit(

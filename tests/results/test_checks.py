@@ -92,6 +92,7 @@ def test_a_posteriors_replicates_go_with_its_draws():
         fit.posterior_predictive(101)
 
 
+@pytest.mark.slow
 def test_checks_flag_gaussian_models_of_clayton_data():
     table = long_table(CLAYTON, 3, 1500, seed=1)
     right, *wrong = (

@@ -69,6 +69,7 @@ def test_a_mixed_models_draws_are_mixed_as_distributions():
     assert_mixes(fit, "o?o", moments)
 
 
+@pytest.mark.slow
 def test_a_thousand_subjects_take_little_memory(posterior):
     new = long_table(THREE, 3, 1000, seed=2, ragged=False)
     new = new.assign(id=-1 - new["id"], y=new["y"].mask(new["t"] == 3))
@@ -80,6 +81,7 @@ def test_a_thousand_subjects_take_little_memory(posterior):
     np.testing.assert_allclose(posterior.predict_quantiles(new.tail(3)), q.tail(1), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_partial_pooling_predicts_within_the_fitted_visits_only():
     vine = bd.Vine("gaussian", stationary="partial", truncation=1)
     fit = fixed_model(THREE, 3, n=30, vine=vine).fit(target_accept=0.95, **NUTS)

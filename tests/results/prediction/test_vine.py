@@ -30,7 +30,8 @@ MARKOV_2 = {
     [
         *[(closed, 1e-9) for closed in ["?", "--?", "o?", "oooo?", "-oo?"]],
         *[(one, 1e-6) for one in ["oo??", "o-oo?", "oo?oo", "?oo", "o?o"]],
-        *[(more, 0.01) for more in ["o????", "?????", "o-o-?", "o??oo", "?o?o?", "o???o"]],
+        *[(more, 0.01) for more in ["o????", "?????", "o-o-?", "o??oo", "?o?o?"]],
+        pytest.param("o???o", 0.01, marks=pytest.mark.slow),
     ],
 )
 def test_gaussian_vine_is_normal_conditioning(gaussian, pattern, tolerance):
@@ -42,6 +43,7 @@ def test_gaussian_paths_are_jointly_normal(gaussian, pattern):
     assert_paths_are_normal(gaussian, pattern, gaussian_moments(gaussian.params, 5))
 
 
+@pytest.mark.slow
 def test_closed_forms_have_no_error_and_effort_lowers_that_of_the_rest(gaussian):
     assert gaussian.predict_quantiles(subject("ooo?"), Q).attrs["error"] == 0
     assert gaussian.simulate(subject("oo???"), 10).attrs["error"] == 0
@@ -109,6 +111,7 @@ def test_asymmetric_vine_equals_integration_of_the_joint_density(asymmetric, pat
     assert stats.kstest(np.interp(paths, y, cdf), "uniform").pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("visit", [1, 2, 4])
 def test_intervals_cover_new_subjects_of_non_gaussian_data(visit):
     def gamma(u, x):
