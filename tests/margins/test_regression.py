@@ -108,7 +108,8 @@ def test_a_scale_formula_and_coefficients_per_visit(name, method):
             f"{visit}:x": slopes[j],
             f"log_sigma[{visit}]": np.log(sigmas[j]),
         }
-    assert_recovers(model.fit(method, seed=1, progress=False), truth | TAUS)
+    options = {"chains": 2, "tune": 250, "draws": 600} if method == "nuts" else {}
+    assert_recovers(model.fit(method, seed=1, progress=False, **options), truth | TAUS)
 
 
 @pytest.mark.parametrize("name", [name for name in TRUTHS if name != "beta"])
