@@ -170,7 +170,10 @@ def test_a_stationary_selection_gives_a_tree_one_pair_copula():
 
 def test_select_reports_gaps_thin_edges_and_bounds():
     u = uniforms(SMALL, 3, 60, seed=7)
-    with pytest.warns(bd.FitWarning, match=r"Edge \(1,2\), gumbel: tau is on its bound, 1e-06"):
+    with (
+        pytest.warns(bd.FitWarning, match="cannot take the sign"),
+        pytest.warns(bd.FitWarning, match=r"Edge \(1,2\), gumbel: tau is on its bound, 1e-06"),
+    ):
         bd.DVineCopula.select(u[:, 1:], "gumbel")
     with pytest.warns(bd.DataWarning, match="10 or fewer"):
         assert bd.DVineCopula.select(u[:8]).pairs == {}
