@@ -312,7 +312,7 @@ class _Recorder:
         return Tape(
             link(calls),
             memory,
-            max(call.routine.n_registers for call in calls),
+            max((call.routine.n_registers for call in calls), default=0),
             len(forward),
             len(calls),
             input=slice(0, n_inputs),
