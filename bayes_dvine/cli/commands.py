@@ -99,7 +99,7 @@ def _model(arguments: Namespace) -> Any:
         raise SpecError(f"{option} {'does not go with' if arguments.lmm else 'needs'} --lmm.")
     options = _given(arguments, *_LAYOUT, "gaps", *_LMM_ONLY)
     if not arguments.lmm:
-        edges = {"families": dict(arguments.edge)} if "edge" in arguments else {}
+        edges: dict[str, Any] = {"families": dict(arguments.edge)} if "edge" in arguments else {}
         options["vine"] = bd.Vine(**_given(arguments, *_VINE), **edges)
         options["margin"] = bd.Margin(**_given(arguments, *_MARGIN))
     if "prior" in arguments:

@@ -35,7 +35,7 @@ def calibration(fits: Any, *, ax: Axes | None = None) -> Axes:
     pits, ax = _pits(fits), axes_or_new(ax)
     for k, (label, pit) in enumerate(pits.items()):
         share = np.searchsorted(np.sort(pit), GRID, side="right") / len(pit)
-        marks = {"markevery": (3 * k + 4, 20), "markersize": 4 * (len(pits) > 1)}
+        marks: dict[str, Any] = {"markevery": (3 * k + 4, 20), "markersize": 4 * (len(pits) > 1)}
         ax.plot(GRID, share - GRID, linewidth=1.3, label=label, **marks, **style(k))
     n = min(map(len, pits.values()))
     low, high = uniform_band(n) - GRID

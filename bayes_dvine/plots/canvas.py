@@ -82,7 +82,7 @@ def label_visits(ax: Axes, panel: Any, labels: tuple[Any, ...]) -> None:
     ax.set_xlabel(plain(panel.layout.visit or "visit"))
     numbers = list(range(1, len(labels) + 1, len(labels) // 21 + 1))
     texts = [plain(labels[k - 1]).removesuffix(" 00:00:00") for k in numbers]
-    slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    slanted: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(numbers, texts, **slanted if len(texts) * max(map(len, texts)) > 50 else {})
 
 

@@ -165,7 +165,7 @@ def quantile_curves(
             ax.vlines(x, table[:, 0], table[:, -1], colour, linewidth=1)
         for level, curve in zip(q, table.T, strict=True):
             main = level == q[len(q) // 2]
-            look = (
+            look: dict[str, Any] = (
                 style(k) | {"label": label} if main else {"color": colour, "marker": "_" * groups}
             )
             line = "" if groups else "-" if level == 0.5 else "--"

@@ -160,7 +160,7 @@ def _pack_constant(value: Any) -> Any:
     if type(value) in (bool, int, str) or (type(value) is float and np.isfinite(value)):
         return value
     kind = {list: "list", tuple: "tuple", np.ndarray: "array"}.get(type(value))
-    if kind and getattr(value, "ndim", 1) and None not in (items := [*map(_pack_constant, value)]):
+    if kind and np.iterable(value) and None not in (items := [*map(_pack_constant, value)]):
         return None if any(isinstance(x, ModuleType) for x in value) else {kind: items}
     return None
 

@@ -138,6 +138,21 @@ def test_predict_writes_the_librarys_quantiles(run, tmp_path):
     assert (tmp_path / "b.csv").read_text() == out
 
 
+@pytest.mark.slow
+def test_saved_fits_that_need_trust_give_margins_or_are_averages(run):
+    formula = ["--formula", "y ~ I(x.clip(-1, 1))"]
+    assert run(*FIT, *formula, "--lmm", "--method", "reml", "--out", "lmm.nc")[0] == 0
+    held = [*FIT, *formula, "--families", "frank", "--method", "mle", "--margins-from", "lmm.nc"]
+    status, _, err = run(*held)
+    assert (status, err.endswith("load it with --trusted.\n")) == (2, True)
+    assert re.search(r"^sigma .* held$", run(*held, "--trusted")[1], re.M)
+
+    fitted("average").save("average.nc")
+    new_rows().to_csv("new.csv", index=False)
+    table = pd.read_csv(io.StringIO(run("predict", "average.nc", "new.csv")[1]))
+    assert_allclose(table.iloc[:, 2:], fitted("average").predict_quantiles(new_rows()))
+
+
 def test_no_cell_of_text_starts_a_formula_and_numbers_stay_numbers():
     texts = ["=A1", "+A1", "-A1", "@SUM(A1)", "\t=A1", "\r=A1", " =A1", "a;=A1", "-1+A1", "＝A1"]
     text = to_csv(
