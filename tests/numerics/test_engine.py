@@ -87,6 +87,7 @@ def test_composed_operations_match_pytensor(formula):
         lambda x: family_named("joe").edge[True, True](
             x[np.arange(400) % 10], 0.3, 1 + x[10 + np.arange(400) // 250] ** 2
         )[1],
+        lambda x: pt.gammainc(2, pt.full_like(x, 3)) * x,
         lambda x: pm.logp(pm.Gamma.dist(pt.exp(x[0]), 2), pt.exp(x[1:])),
     ],
 )

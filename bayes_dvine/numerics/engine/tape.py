@@ -15,6 +15,7 @@ from pytensor.compile.ops import ViewOp
 from pytensor.gradient import DisconnectedGrad, ZeroGrad
 from pytensor.graph.basic import Apply, Constant
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar.basic import Second
 from pytensor.tensor.elemwise import Elemwise
 
 from bayes_dvine.compat import toposort
@@ -168,6 +169,8 @@ class _Recorder:
             return args[:1] if holds else self._elementwise(node, args)
         if not any(isinstance(arg, Slots) for arg in args):
             return _perform(node, args)
+        if isinstance(getattr(op, "scalar_op", None), Second) and not isinstance(args[1], Slots):
+            return [np.broadcast_to(args[1], np.broadcast_shapes(*map(_shape, args)))]  # full_like
         if isinstance(op, Fused):
             return self.map(op.program, args)
         if isinstance(op, Elemwise | DisconnectedGrad | ZeroGrad):
