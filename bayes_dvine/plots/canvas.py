@@ -44,9 +44,15 @@ def style(k: int) -> dict[str, Any]:
 
 
 def legend_above(ax: Axes, **options: Any) -> None:
-    """Put the legend where it can cover nothing."""
-    defaults = {"ncols": 4, "fontsize": "small", "columnspacing": 1.4, "borderaxespad": 0.2}
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, **defaults | options)
+    """Put the legend where it can cover nothing, in as many columns as fit."""
+    look = {"ncols": 4, "fontsize": "small", "columnspacing": 1.4, "borderaxespad": 0.2} | options
+    # The layout squeezes axes under a wider legend. It also widens them by about a tenth.
+    for columns in range(look.pop("ncols"), 0, -1):
+        legend = ax.legend(
+            loc="lower left", bbox_to_anchor=(0, 1), frameon=False, ncols=columns, **look
+        )
+        if legend.get_window_extent().width <= 1.1 * ax.bbox.width:
+            break
 
 
 def named(fits: Any) -> dict[str, Any]:

@@ -162,6 +162,13 @@ def test_calibration_of_held_out_subjects(ax):
     )
 
 
+def test_a_legend_of_long_names_wraps_and_leaves_the_axes_their_width():
+    ax = plots.calibration({f"a model with a long name, {k}": fitted("splines") for k in range(5)})
+    ax.figure.canvas.draw()
+    assert ax.get_position().width > 0.75
+    assert ax.get_legend().get_window_extent().x1 <= ax.figure.bbox.x1
+
+
 def test_the_band_holds_whole_curves_of_uniforms():
     samples = np.random.default_rng(1).uniform(size=(1000, 200, 1))
     curves, (low, high) = (samples <= GRID).mean(axis=1), uniform_band(200)
