@@ -223,6 +223,17 @@ class Panel:
             _pair_matrix=code_pairs(self.pair, rows, placed, time) if self.pair else None,
         )
 
+    def is_coded_as_by(self, other: "Panel", name: str) -> bool:
+        """Return whether another panel's design gives the measured rows the same columns."""
+        placed = Placement.of(self.table, self.layout, self._schedule)
+        positions, design = self.position[self.observed], other.designs[name]
+        placed = placed[np.isin(placed.position, positions)]
+        origin = other._origin or self._origin
+        rows = _formula_rows(self.table, placed, origin, [design.terms])
+        order = [design.columns.index(column) for column in self.designs[name].columns]
+        ours, theirs = self.matrix(name)[self.observed], design.apply(rows, strict=False)[:, order]
+        return bool((np.abs(ours - theirs) <= 1e-8 * np.abs(ours).max(axis=0)).all())
+
     def _require_histories(self, placed: Placement, time: np.ndarray, needed: list[str]) -> None:
         """Refuse a fitted subject that comes without rows earlier than those that it comes with."""
         layout, known = self.layout, locate(placed.subjects, self.subjects)

@@ -59,8 +59,8 @@ _BOUND_CAUSES = {
 }
 
 
-def covariance(maximum: Maximum, bread: np.ndarray, scores: np.ndarray | None = None) -> np.ndarray:
-    """Return the inverse of `bread` or, given each subject's scores, the sandwich of the two.
+def covariance(maximum: Maximum, bread: np.ndarray, meat: np.ndarray | None = None) -> np.ndarray:
+    """Return the inverse of `bread` or, given the variance of the score, the sandwich of the two.
 
     Both are in the maximum's interior coordinates, and the result is in the parameters. Those on
     a bound, held, or left open by the data get NaN.
@@ -72,7 +72,7 @@ def covariance(maximum: Maximum, bread: np.ndarray, scores: np.ndarray | None = 
     left, sizes, right = np.linalg.svd(bread)
     firm = sizes > FLAT
     inverse = right[firm].T / sizes[firm] @ left[:, firm].T
-    inner = inverse if scores is None else inverse @ scores.T @ scores @ inverse.T
+    inner = inverse if meat is None else inverse @ meat @ inverse.T
     result = jacobian @ inner @ jacobian.T
     reach = np.linalg.norm(jacobian, axis=1)
     unknown = (reach == 0) | (np.linalg.norm(jacobian @ right[~firm].T, axis=1) > 1e-3 * reach)
@@ -85,8 +85,14 @@ def _covariance_at(likelihood: Likelihood, maximum: Maximum, penalised: bool) ->
     assert maximum.curvature is not None
     if not likelihood.composite:
         return covariance(maximum, maximum.curvature)
-    scores = maximum.slopes(lambda z: likelihood.per_subject(maximum.coordinates.values(z)))
-    return covariance(maximum, maximum.curvature, scores - penalised * scores.mean(axis=0))
+    coordinates, loglik = maximum.coordinates, likelihood.per_subject
+    scores = maximum.slopes(lambda z: loglik(coordinates.values(z)))
+    if not penalised:
+        return covariance(maximum, maximum.curvature, scores.T @ scores)
+    # The prior's curvature is in the meat too, or a tight prior would leave no uncertainty at all.
+    hessian = maximum.slopes(lambda z: coordinates.gradient(loglik, z)[1])[maximum.interior]
+    of_prior, scores = maximum.curvature + (hessian + hessian.T) / 2, scores - scores.mean(axis=0)
+    return covariance(maximum, maximum.curvature, scores.T @ scores + of_prior)
 
 
 def optimum(

@@ -33,7 +33,7 @@ class Coordinates:
     ) -> None:
         self.parameters = parameters
         self.moving = np.array([p.label not in held for p in parameters], dtype=bool)
-        self._logged = np.array([p.domain[:2] == (0, np.inf) for p in parameters], dtype=bool)
+        self._logged = np.array([p.is_logged for p in parameters], dtype=bool)
         low, high = np.array([p.search[:2] for p in parameters], dtype=float).reshape(-1, 2).T
         self._origin = self._unlogged(np.where(self.moving, np.clip(origin, low, high), origin))
         scales = np.array([p.scale for p in parameters]) / np.sqrt(n)

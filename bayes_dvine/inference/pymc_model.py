@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 
+from bayes_dvine.errors import SpecError
 from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.inference.naming import Names, by_name, variable_name
 from bayes_dvine.inference.subject_variable import observe, subjects_variable
@@ -137,7 +138,18 @@ def _cut_to_domain(parameter: Parameter) -> Tensor:
     if support(parameter.prior)[:2] == parameter.domain[:2]:
         return parameter.prior
     lower, upper = (end if np.isfinite(end) else None for end in parameter.domain[:2])
-    return pm.Truncated.dist(parameter.prior, lower=lower, upper=upper)
+    if isinstance(parameter.prior.owner.op, pm.Flat | pm.HalfFlat) and None not in (lower, upper):
+        return pm.Uniform.dist(lower, upper)  # PyMC would divide by a probability of zero.
+    try:
+        truncated = pm.Truncated.dist(parameter.prior, lower=lower, upper=upper)
+        pm.logp(truncated, parameter.start)
+    except (NotImplementedError, TypeError) as error:
+        raise SpecError(
+            f"PyMC cannot cut the prior for {parameter.label} to {parameter.domain}, where that "
+            "parameter lies. Give it a prior on that range, or fit with the default sampler, "
+            "which needs no PyMC model."
+        ) from error
+    return truncated
 
 
 def _draw(likelihood: Likelihood, noise: Tensor, vector: Tensor) -> Tensor:

@@ -119,6 +119,12 @@ class FirstStage:
                     choice.fits[site] = fit._replace(values=joint, converged=found.converged)
                 break
             choice = following
+        if not choice.fits:
+            choice.cautions.append(
+                f"Every edge of the first tree is independent, so tau={vine.tau!r} has nothing to "
+                "move, and the fit has no slopes. To estimate them, fix a family, such as "
+                '"frank", which takes both signs.'
+            )
         selector.accept(choice)
         return slopes
 
@@ -171,4 +177,5 @@ def _stagewise_covariance(likelihood: VineLikelihood, point: Maximum) -> np.ndar
         return function(coordinates.values(z))[stage * n : (stage + 1) * n]
 
     with step("Computing standard errors"):
-        return covariance(point, -point.slopes(equations), point.slopes(own_terms))
+        scores = point.slopes(own_terms)
+        return covariance(point, -point.slopes(equations), scores.T @ scores)

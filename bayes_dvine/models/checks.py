@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 
 from bayes_dvine.copulas.registry import FAMILIES
+from bayes_dvine.copulas.rotation import TAILS
 from bayes_dvine.data.panel import Panel
 from bayes_dvine.errors import DataError, DataWarning, SpecError, warn
 from bayes_dvine.inference.estimate import optimum
 from bayes_dvine.inference.sequential import TwoStage
+from bayes_dvine.inference.vine_likelihood import GAP_SCORE, GAP_VALUE
 from bayes_dvine.results.fit import Fit
 
 #: A response is heavily tied if two measurements drawn at random are equal more often than this.
 TIED_SHARE = 0.1
 
-_RESERVED = {"chain", "draw", "sigma", "log_sigma", "tau", "share"} | {
-    name for family in FAMILIES.values() for name in family.parameters
+_RESERVED = {
+    *("chain", "draw", "sigma", "log_sigma", "share", *TAILS, GAP_SCORE, GAP_VALUE),
+    *("tau", "tau_slope", "tau_common", "tau_spread", "tau_offset"),
+    *(name for family in FAMILIES.values() for name in family.parameters),
 }
 
 
@@ -83,4 +87,12 @@ def held_margins(source: Any, model: Any) -> np.ndarray:
             "margins_from needs the same formula as this model, but only one of them has "
             f"{differing}."
         )
+    for name in {"mean", "scale"}.intersection(theirs.designs, ours.designs):
+        if labels and not ours.is_coded_as_by(theirs, name):
+            raise SpecError(
+                f"margins_from codes {ours.designs[name].formula!r} differently, so its "
+                "coefficients would mean something else here: centres, knots, reference categories "
+                "and day zero are learnt from the data. Fit both to the same rows, or make those "
+                "terms columns of the table."
+            )
     return np.array([values[label] for label in labels])

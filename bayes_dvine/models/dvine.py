@@ -25,7 +25,7 @@ from bayes_dvine.models.checks import (
 from bayes_dvine.models.fitting import NUTS_OPTIONS, announced, check_options, sample_posterior
 from bayes_dvine.progress import showing, step
 from bayes_dvine.results.display import Displayed, View, vine_model_view
-from bayes_dvine.results.fit import Fit
+from bayes_dvine.results.fit import Fit, HasPymc
 from bayes_dvine.results.fitted_vine import FittedVine
 from bayes_dvine.results.point import PointFit
 from bayes_dvine.vine.dependence import Dependence, fitted_parameters
@@ -43,7 +43,7 @@ METHODS = {
 SEARCHES = ("sequential", "exhaustive")
 
 
-class DVineModel(Displayed):
+class DVineModel(Displayed, HasPymc):
     """Regression margins joined by a D-vine copula over each subject's visits.
 
     Parameters

@@ -15,7 +15,7 @@ from bayes_dvine.models.checks import check_column_names
 from bayes_dvine.models.fitting import NUTS_OPTIONS, announced, check_options, sample_posterior
 from bayes_dvine.progress import showing, step
 from bayes_dvine.results.display import Displayed, View, model_view
-from bayes_dvine.results.fit import Fit
+from bayes_dvine.results.fit import Fit, HasPymc
 from bayes_dvine.results.fitted_lmm import FittedLMM
 from bayes_dvine.results.point import PointFit
 
@@ -30,7 +30,7 @@ _ELSEWHERE = {
 }
 
 
-class LMM(Displayed):
+class LMM(Displayed, HasPymc):
     """A linear mixed model: normal random effects per subject, and correlated normal errors.
 
     Parameters

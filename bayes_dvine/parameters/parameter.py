@@ -38,7 +38,7 @@ class Parameter:
     name: str
     domain: Interval
     start: float
-    #: Roughly its standard error from one subject; of its logarithm, if the domain is (0, ∞).
+    #: Roughly its standard error from one subject; of its logarithm, if it `is_logged`.
     scale: float
     #: A `DefaultPrior`, or the user's PyMC `.dist(...)`.
     prior: Any
@@ -50,6 +50,8 @@ class Parameter:
     leans_on: Mapping[Label, float] = field(default_factory=dict)
     #: For the standardised offset of a partially pooled value: its centre and its spread.
     pooled_by: tuple[Label, ...] = ()
+    #: Its own domain, if `domain` has been cut to the range of the user's prior.
+    uncut: Interval | None = None
 
     @property
     def label(self) -> Label:
@@ -57,9 +59,14 @@ class Parameter:
         return Label(self.name, self.key)
 
     @property
+    def is_logged(self) -> bool:
+        """Whether it is positive by nature, so that optimisers move its logarithm."""
+        return (self.uncut or self.domain)[:2] == (0, np.inf)
+
+    @property
     def search(self) -> Interval:
         """The closed box of an optimiser."""
-        return self.domain.inner().within(self.limits)
+        return (self.uncut or self.domain).inner().within(self.limits)
 
 
 def coefficients(

@@ -63,12 +63,28 @@ def with_priors(parameters: Sequence[Parameter], priors: Mapping[str, Any]) -> l
                 f"The prior for {parameter.label} lives on {supports[id(prior)]}, but that "
                 f"parameter lies in {parameter.domain}. Give it a prior on that range."
             )
-        leans_on = parameter.leans_on if domain == REAL else {}
-        new = replace(parameter, prior=prior, domain=domain, leans_on=leans_on)
-        if new.search.low >= new.search.high:
-            new = replace(new, limits=REAL)
-        changed.append(new)
+        changed.append(_cut(replace(parameter, prior=prior), domain))
     return changed
+
+
+def _cut(parameter: Parameter, domain: Interval) -> Parameter:
+    """Narrow a parameter's domain, and keep optimisers just inside it."""
+    if domain == REAL:
+        return parameter
+    # A vague prior's width says nothing of how near an end the estimate may be.
+    low, high = (
+        1e-6 * min(domain.high - domain.low, end if parameter.is_logged else parameter.scale)
+        for end in domain[:2]
+    )
+    box = Interval(domain.low + low, domain.high - high if high < np.inf else np.inf)
+    limits = box.within(parameter.limits)
+    return replace(
+        parameter,
+        domain=domain,
+        uncut=parameter.domain,
+        limits=limits if limits.low < limits.high else box,
+        leans_on={},
+    )
 
 
 def prior_groups(parameters: Sequence[Parameter]) -> list[list[Parameter]]:

@@ -55,7 +55,14 @@ class Fitted(Protocol):
         """Return sentences on how the data was used."""
 
 
-class Fit(Displayed, Saved, Checks):
+class HasPymc:
+    """Whatever keeps a `pm.Model` as `pymc`. That does not pickle, and is made again on demand."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "pymc"}
+
+
+class Fit(Displayed, HasPymc, Saved, Checks):
     """A fitted model. `DVineModel.fit` and `LMM.fit` return one.
 
     Attributes

@@ -72,6 +72,8 @@ class Vine:
             raise SpecError(
                 f'stationary must be False, True or "partial": got {self.stationary!r}.'
             )
+        if self.stationary != "partial":  # 1 and NumPy's True pass the test above
+            object.__setattr__(self, "stationary", bool(self.stationary))
         if self.tau is not None and not isinstance(self.tau, str):
             raise SpecError(f'tau must be a formula such as "~ gap": got {self.tau!r}.')
         _refuse_combinations(self)

@@ -206,3 +206,12 @@ def test_the_model_works_with_pymcs_own_functions(data, fit):
     pairs = replicates.to_numpy()[0, :40, full].reshape(-1, 3)
     expected = stats.kendalltau(observed[full, 1], observed[full, 2]).statistic
     assert stats.kendalltau(pairs[:, 1], pairs[:, 2]).statistic == pytest.approx(expected, abs=0.1)
+
+
+def test_priors_that_pymc_cannot_truncate(data):
+    tau = model_of(data, vine={(1, 2): "frank"}, priors={"tau": pm.Flat.dist()}).pymc["tau"]
+    assert pm.logp(tau, [0.3]).eval(**PYTHON) == pytest.approx(np.log(0.5))
+    for prior in (pm.SkewNormal.dist(2), pm.Truncated.dist(pm.Cauchy.dist(0, 1), lower=-2)):
+        fit = model_of(data, priors={"tau": prior}).fit("map")
+        with pytest.raises(bd.SpecError, match="cannot cut the prior for tau"):
+            _ = fit.pymc

@@ -1,6 +1,7 @@
 """Two-stage, maximum-likelihood and posterior-mode fits."""
 
 import itertools
+import pickle
 import warnings
 
 import numpy as np
@@ -234,3 +235,67 @@ def test_a_fit_that_did_not_converge_says_so(data, monkeypatch):
         fit = model.fit("mle")
     assert not fit.converged
     assert "not converged" in fit.summary()["note"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "prior", "unit"),
+    [
+        ("sigma", pm.Uniform.dist(0, 100), 1e-5),
+        ("sigma", pm.Uniform.dist(0, 1e9), 1e5),
+        ("x", pm.Uniform.dist(0, 100), 1e-5),
+        ("x", pm.HalfNormal.dist(1), 1e-5),
+    ],
+)
+def test_a_vague_bounded_prior_gives_the_mode_of_a_flat_one(data, name, prior, unit):
+    table = data.assign(y=data["y"] * unit)
+    bounded, flat = (
+        model_of(table, vine=FIXED, priors={name: each}).fit("map").summary()[["estimate", "se"]]
+        for each in (prior, pm.Flat.dist())
+    )
+    np.testing.assert_allclose(bounded, flat, rtol=1e-3)
+
+
+def test_a_positive_prior_on_a_negative_effect(data):
+    x, y = -data["x"], data["y"]
+    priors = {"Intercept": pm.Flat.dist(), "sigma": pm.Flat.dist()}
+
+    def mode(prior):
+        model = model_of(data.assign(x=x), vine="independence", priors=priors | {"x": prior})
+        return model.fit("map")
+
+    def loss(slope):
+        return len(y) / 2 * np.log(np.var(y - slope * x)) - stats.gamma.logpdf(slope, 3, scale=0.1)
+
+    best = optimize.minimize_scalar(loss, bounds=(0, 1), options={"xatol": 1e-9})
+    assert mode(pm.Gamma.dist(3, 10)).params["x"] == pytest.approx(best.x, rel=1e-3)
+    with pytest.warns(bd.FitWarning, match="On a bound"):
+        fit = mode(pm.HalfNormal.dist(1))
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, [y.mean(), 0, y.std(ddof=0)], atol=1e-4)
+
+
+def test_held_margins_must_code_the_covariates_alike(data):
+    formula, table = "y ~ center(x) + visit", data.assign(x=data["x"] + data["t"])
+    source = model_of(table, formula, vine="independence").fit("mle")
+    shuffled = model_of(table.sample(frac=1, random_state=1), "y ~ visit + center(x)", vine=FIXED)
+    held = shuffled.fit("sequential", margins_from=source)
+    assert held.loglik - held.edges["loglik"].sum() == pytest.approx(source.loglik)
+    with pytest.raises(bd.SpecError, match="learnt from the data"):
+        model_of(table, formula, max_visits=2).fit("sequential", margins_from=source)
+
+
+def test_a_fit_pickles_after_its_pymc_model_was_built(data):
+    fit = model_of(data, vine=FIXED).fit("mle")
+    assert fit.pymc is not fit.model.pymc
+    twin = pickle.loads(pickle.dumps(fit))
+    assert twin.summary().equals(fit.summary())
+    assert twin.pymc.named_vars.keys() == fit.pymc.named_vars.keys()
+
+
+@pytest.mark.filterwarnings("ignore:.*have gaps:bayes_dvine.DataWarning")
+def test_the_sandwich_of_a_mode_keeps_the_width_of_a_tight_prior(data):
+    gappy = data[(data["t"] != 2) | (data["id"] % 7 > 0)]
+    model = model_of(gappy, vine=FIXED, priors={"x": pm.Normal.dist(0.5, 1e-4)})
+    assert model.fit("map").summary().loc["x", "se"] == pytest.approx(1e-4, rel=1e-3)
+    vague = model_of(gappy, vine=FIXED)
+    np.testing.assert_allclose(*(vague.fit(m).summary()["se"] for m in ("map", "mle")), rtol=0.02)

@@ -117,8 +117,9 @@ def test_bad_options_are_named(data, arguments, message):
 
 
 def test_names_that_pymc_and_netcdf_reserve(data):
-    with pytest.raises(bd.SpecError, match=r"I\(tau\)"):
-        bd.DVineModel("y ~ tau", data.rename(columns={"x": "tau"}), subject="id", time="t")
+    for name in ("tau", "tau_slope", "lambda_lower"):
+        with pytest.raises(bd.SpecError, match=rf"I\({name}\)"):
+            bd.DVineModel(f"y ~ {name}", data.rename(columns={"x": name}), subject="id", time="t")
     fit, _ = fit_and_warnings(data, "nuts", "y ~ I(x / 2) + visit")
     assert {"I(x / 2)", "visit"} <= set(fit.params.index)
     assert {rv.name for rv in fit.pymc.free_RVs} <= set(fit.idata.posterior.data_vars)

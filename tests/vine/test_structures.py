@@ -196,3 +196,16 @@ def test_an_untruncated_vine_on_hundreds_of_visits_is_refused():
     with pytest.raises(bd.SpecError, match="truncation=2"):
         model_of(data, None, "y ~ 1")
     assert model_of(data, bd.Vine(stationary=True, truncation=1), "y ~ 1").fit("mle").n_params <= 4
+
+
+@pytest.mark.parametrize("true", [np.True_, 1])
+def test_any_true_value_makes_a_vine_stationary(data, true):
+    fit = model_of(data, bd.Vine("frank", stationary=true, truncation=1)).fit("map")
+    assert fit.edges["tau"].tolist() == [fit.params["tau[lag 1]"]] * 2 + [0]
+
+
+def test_a_regression_that_selection_leaves_without_an_edge_is_announced():
+    table = long_table({}, 3, 120, seed=0).eval("group = id % 2")
+    with pytest.warns(bd.FitWarning, match="has no slopes"):
+        fit = model_of(table, bd.Vine(["independence", "gaussian"], tau="~ group")).fit("mle")
+    assert fit.params.index.tolist() == ["Intercept", "x", "sigma"]
