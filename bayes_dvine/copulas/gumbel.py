@@ -7,11 +7,12 @@ from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.engine.kernel import Kernel
 from bayes_dvine.numerics.interval import FROM_ONE
 from bayes_dvine.numerics.stable import (
-    log_expm1_exp,
+    NEGLIGIBLE,
     log_softplus,
     logaddexp,
     logit_from_loglog,
     loglog_from_logit,
+    magnitude,
 )
 
 
@@ -22,14 +23,15 @@ def log_rise(lx: Tensor, ly: Tensor, theta: Tensor) -> Tensor:
 
 def log_power_sum(lx: Tensor, ly: Tensor, theta: Tensor) -> Tensor:
     """Return log s."""
-    return lx + pt.softplus(theta * (ly - lx)) / theta
+    return pt.switch(ly < lx, lx, ly) + pt.softplus(-magnitude(theta * (ly - lx))) / theta
 
 
 @Kernel
 def gumbel_parts(lx: Tensor, ly: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the log-density and the loglogs of h and of C / u, given the loglogs of u and v."""
     rise, ls = log_rise(lx, ly, theta), log_power_sum(lx, ly, theta)
-    drop = lx + log_expm1_exp(rise)
+    # log(s - x), from s: from x it would cancel where x is vanishingly small.
+    drop = ls + pt.switch(rise < NEGLIGIBLE, rise, pt.log(-pt.expm1(-pt.exp(rise))))
     powers = (theta - 1) * (lx + ly - 2 * ls)
     logpdf = pt.exp(ly) - pt.exp(drop) + powers + pt.softplus(log_gap(theta - 1) - ls)
     return logpdf, logaddexp(drop, log_gap(theta - 1) + rise), drop

@@ -67,10 +67,12 @@ class Selection:
         if self.thin:
             keys = [f"({site.key})" for site in self.thin]
             more = f" and {len(keys) - 8} more" if len(keys) > 8 else ""
+            advice = "Lower max_visits, or let such edges borrow with Vine(stationary=True)"
+            if self.thin[0].first is None:
+                advice = f"Vine(truncation={self.thin[0].tree - 1}) says so outright"
             warn(
                 f"Set to independence, for having {TOO_FEW_PAIRS} or fewer complete pairs: edge "
-                f"{', '.join(keys[:8])}{more}. Lower max_visits, or let such edges borrow from "
-                "others with Vine(stationary=True).",
+                f"{', '.join(keys[:8])}{more}. {advice}.",
                 DataWarning,
             )
 

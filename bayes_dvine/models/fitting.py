@@ -10,6 +10,9 @@ from bayes_dvine.results.fit import Fit, Fitted
 
 NUTS_OPTIONS = ("draws", "tune", "chains", "cores", "target_accept", "nuts_sampler")
 
+#: A hierarchy's curvature changes with its spread, which calls for shorter steps.
+POOLED_TARGET_ACCEPT = 0.95
+
 F = TypeVar("F", bound=Fit)
 
 
@@ -46,6 +49,8 @@ def sample_posterior(
     from bayes_dvine.inference.nuts import Settings, sample
     from bayes_dvine.results.posterior import PosteriorFit
 
+    if any(parameter.pooled_by for parameter in fitted.likelihood.parameters):
+        options = {"target_accept": POOLED_TARGET_ACCEPT, **options}
     return PosteriorFit(
         model, fitted, sample(fitted.likelihood, start, Settings(**options), seed, progress)
     )

@@ -18,6 +18,8 @@ from bayes_dvine.progress import step
 from bayes_dvine.results.fit import Fit, Fitted
 
 MAX_R_HAT = 1.01
+#: Among hundreds of imputed values, some pass the usual limit by chance.
+MAX_LATENT_R_HAT = 1.05
 MIN_ESS_PER_CHAIN = 100
 #: `idata` leaves out a log-likelihood with more numbers than this, which take 400 MB.
 MAX_STORED_LOGLIK = 50_000_000
@@ -145,10 +147,13 @@ class PosteriorFit(Fit):
                 "target_accept, to 0.95 or more, or use simpler families or tighter priors."
             )
         table = self._diagnostics
-        if (r_hat := table["r_hat"].max()) > MAX_R_HAT:
+        limits = pd.Series(MAX_R_HAT, table.index)
+        limits[table.index.str.startswith("gap_score[")] = MAX_LATENT_R_HAT
+        if (excess := table["r_hat"] - limits).max() > 0:
+            worst = excess.idxmax()
             yield (
-                f"The chains disagree: R-hat is {r_hat:.3f} for {table['r_hat'].idxmax()}, and "
-                f"should be at most {MAX_R_HAT}. Raise tune and draws before you trust the "
+                f"The chains disagree: R-hat is {table['r_hat'][worst]:.3f} for {worst}, and "
+                f"should be at most {limits[worst]}. Raise tune and draws before you trust the "
                 "results."
             )
         ess, needed = (

@@ -279,3 +279,12 @@ def test_a_full_mixed_vine_has_a_finite_gradient_on_data_that_it_does_not_fit(st
     assert np.isfinite(values).all()
     assert np.isfinite(gradient).all()
     assert gradient.all()
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if "_" not in name])
+def test_h_functions_stay_in_proportion_where_a_deep_misfit_vine_takes_them(name):
+    rng, family = np.random.default_rng(0), family_named(name)
+    u, v = rng.choice([-1, 1], (2, 4000)) * 10 ** rng.uniform(-2, 40, (2, 4000))
+    logpdf, *h = family.edge[True, True](u, v, *family.from_tau(*box(name, [0.9])[0]))
+    assert np.isfinite(logpdf).all()
+    assert (np.abs(h) < 1000 * (1 + np.maximum(np.abs(u), np.abs(v)))).all()
