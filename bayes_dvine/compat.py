@@ -56,15 +56,17 @@ def chain_diagnostics(draws: Any) -> dict[str, Any]:
     import xarray
 
     n_chains, n_draws, size = draws.shape
-    unknown = np.full(size, np.nan)
-    if n_draws < 4:
-        return dict.fromkeys(["ess_bulk", "ess_tail", "r_hat"], unknown)
+    if n_draws < 8:
+        return dict.fromkeys(["ess_bulk", "ess_tail", "r_hat"], np.full(size, np.nan))
     arviz, data = import_arviz(), xarray.Dataset({"x": (("chain", "draw", "k"), draws)})
+    # ArviZ wants two chains for R-hat; the halves of one still show a drift.
+    compared = draws if n_chains > 1 else draws[0, n_draws % 2 :].reshape(2, -1, size)
+    halves = xarray.Dataset({"x": (("chain", "draw", "k"), compared)})
     with np.errstate(all="ignore"):
         return {
             "ess_bulk": arviz.ess(data, method="bulk")["x"].to_numpy(),
             "ess_tail": arviz.ess(data, method="tail", prob=(0.05, 0.95))["x"].to_numpy(),
-            "r_hat": arviz.rhat(data)["x"].to_numpy() if n_chains > 1 else unknown,
+            "r_hat": arviz.rhat(halves)["x"].to_numpy(),
         }
 
 

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from bayes_dvine.errors import SpecError
 from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.inference.optimise import FLAT, Coordinates, Maximum, maximise
 from bayes_dvine.numerics.function import Function
@@ -111,7 +112,10 @@ def optimum(
 
 def posterior_mode(likelihood: Likelihood, start: np.ndarray) -> Estimate:
     """Maximise the posterior density of the parameters that carry the priors."""
-    from bayes_dvine.parameters.priors import log_prior  # Only Bayesian fits wait for PyMC.
+    from bayes_dvine.parameters.priors import (  # Only Bayesian fits wait for PyMC.
+        ZERO_DENSITY,
+        log_prior,
+    )
 
     objective = likelihood.function(
         lambda values: (
@@ -119,4 +123,7 @@ def posterior_mode(likelihood: Likelihood, start: np.ndarray) -> Estimate:
             + log_prior(likelihood.parameters, values)
         )
     )
-    return optimum(likelihood, start, objective=objective)
+    estimate = optimum(likelihood, start, objective=objective)
+    if not np.isfinite(objective(estimate.values)).all():
+        raise SpecError(ZERO_DENSITY)
+    return estimate

@@ -49,7 +49,7 @@ class Settings:
             value = getattr(self, name)
             if not (is_whole(value) and value >= 1) and (name, value) != ("cores", None):
                 raise SpecError(f"{name} must be a positive whole number: got {value!r}.")
-        if not (isinstance(self.target_accept, float) and 0 < self.target_accept < 1):
+        if not (isinstance(self.target_accept, float | np.floating) and 0 < self.target_accept < 1):
             raise SpecError(f"target_accept must lie between 0 and 1: got {self.target_accept!r}.")
         if self.nuts_sampler not in SAMPLERS:
             raise SpecError(
@@ -119,7 +119,7 @@ def _with_nutpie(
             tune=settings.tune,
             chains=settings.chains,
             cores=settings.n_cores,
-            target_accept=settings.target_accept,
+            target_accept=float(settings.target_accept),
             seed=seed,
             progress_bar=progress,
             return_raw_trace=True,
@@ -172,7 +172,7 @@ def _with_pymc(
                 tune=settings.tune,
                 chains=settings.chains,
                 cores=settings.n_cores,
-                target_accept=settings.target_accept,
+                target_accept=float(settings.target_accept),
                 nuts_sampler=settings.nuts_sampler,
                 random_seed=seed,
                 progressbar=progress,

@@ -15,7 +15,7 @@ from bayes_dvine.numerics.arrays import concatenate
 from bayes_dvine.numerics.engine.kernel import Kernel
 from bayes_dvine.numerics.function import Function, function_of, vector_of
 from bayes_dvine.parameters.parameter import Parameter, Values
-from bayes_dvine.parameters.priors import log_prior
+from bayes_dvine.parameters.priors import ZERO_DENSITY, log_prior
 
 
 @Kernel
@@ -100,10 +100,7 @@ class Unconstrained:
 
         height = density(np.zeros(self.size))[0].item()
         if not np.isfinite(height):
-            raise SpecError(
-                "The posterior density is zero at the starting estimates. Check that each prior is "
-                "on the scale of its parameter."
-            )
+            raise SpecError(ZERO_DENSITY)
         with np.errstate(all="ignore"):
             mode = minimize(
                 loss,

@@ -17,6 +17,11 @@ from bayes_dvine.numerics.function import function_of, vector_of
 from bayes_dvine.numerics.interval import REAL, Interval
 from bayes_dvine.parameters.parameter import DefaultPrior, Label, Parameter, Values
 
+ZERO_DENSITY = (
+    "The posterior density is zero at the starting estimates. Check that each prior has valid "
+    "arguments, and is on the scale of its parameter."
+)
+
 
 def check_prior(name: str, prior: Any) -> None:
     """Refuse anything but a continuous distribution of one number, with fixed arguments."""

@@ -117,7 +117,12 @@ class PosteriorFit(Fit):
     def _summary(self) -> pd.DataFrame:
         draws = self._draws[self._shown]
         low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-        columns = {"mean": self.params, "sd": draws.std(axis=0, ddof=1), "2.5%": low, "97.5%": high}
+        columns = {
+            "mean": self.params,
+            "sd": pd.DataFrame(draws).std().to_numpy(),
+            "2.5%": low,
+            "97.5%": high,
+        }
         return pd.DataFrame(columns).join(self._diagnostics)
 
     @property

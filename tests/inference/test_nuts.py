@@ -122,6 +122,7 @@ def test_the_pymc_model_has_the_density_that_is_sampled(data, priors):
     [
         ({"sigm": pm.HalfNormal.dist(1)}, "Did you mean 'sigma'"),
         ({"tau[1,4]": pm.Uniform.dist()}, "does not have"),
+        ({"x": pm.Normal.dist(0, -1)}, "valid arguments"),
         ({"x": 3}, "must be a PyMC distribution"),
         ({"x": pm.Poisson.dist(3)}, "continuous"),
         ({"x": pm.Normal.dist(pm.Normal.dist())}, "fixed arguments"),
@@ -148,6 +149,15 @@ def test_a_poor_sample_is_described_in_plain_words(data):
     assert all(words in said for words in ("diverged", "R-hat", "effective sample size"))
     assert not poor.converged
     assert "R-hat" in repr(poor.summary())
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_one_chain_has_an_r_hat_and_one_draw_a_summary(data):
+    options = {"seed": 1, "chains": 1, "target_accept": np.float32(0.9), "progress": False}
+    assert model_of(data).fit(draws=201, **options).summary()["r_hat"].between(0.9, 1.1).all()
+    single = model_of(data).fit(draws=1, **options)
+    assert not single.converged
+    assert single.summary()["sd"].isna().all()
 
 
 @pytest.fixture
