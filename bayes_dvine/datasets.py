@@ -3,7 +3,6 @@
 import hashlib
 import io
 import os
-import tempfile
 import urllib.request
 from http.client import HTTPException
 from pathlib import Path
@@ -13,7 +12,8 @@ import numpy as np
 import pandas as pd
 import platformdirs
 
-from bayes_dvine.errors import DataError, DataWarning, SpecError, warn
+from bayes_dvine.atomic import replacing
+from bayes_dvine.errors import DataError, DataWarning, SpecError, is_whole, warn
 
 __all__ = ["heart_valve", "pbc", "simulated_cohort"]
 
@@ -112,7 +112,6 @@ def simulated_cohort(n: int = 256, seed: Any = 2) -> pd.DataFrame:
     # These wait for PyTensor, which the real cohorts do not need.
     from bayes_dvine.copulas.pair import PairCopula
     from bayes_dvine.models.dvine_copula import DVineCopula
-    from bayes_dvine.vine.spec import is_whole
 
     if not (is_whole(n) and n >= 1):
         raise SpecError(f"n must be a number of patients: got {n!r}.")
@@ -154,9 +153,8 @@ def _heart_bytes() -> bytes:
         ) from error
     try:
         cached.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=cached.parent) as scratch:
-            (partial := Path(scratch) / _HEART_FILE).write_bytes(content)
-            partial.replace(cached)
+        with replacing(cached) as scratch:
+            scratch.write_bytes(content)
     except OSError as error:
         warn(f"The heart-valve data was downloaded, but not cached: {error}.", DataWarning)
     return content

@@ -5,6 +5,8 @@ import os
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral
+from typing import Any
 
 
 class DataError(ValueError):
@@ -39,3 +41,14 @@ def suggest(name: object, known: Iterable[object]) -> str:
     if nearest := get_close_matches(str(name).casefold(), by_case, n=1):
         return f"Did you mean {by_case[nearest[0]]!r}?"
     return f"Choose from {', '.join(names[:30])}{', …' if len(names) > 30 else ''}."
+
+
+def is_whole(value: Any) -> bool:
+    """Return whether a value is an integer, and not a truth value."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse anything but a whole number from `least` up."""
+    if not (is_whole(value) and value >= least):
+        raise SpecError(f"{name} must be a whole number, at least {least}: got {value!r}.")

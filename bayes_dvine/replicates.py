@@ -8,9 +8,8 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor, as_completed
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
-from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from zipfile import BadZipFile
 
 import cloudpickle
@@ -19,7 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayes_dvine.atomic import replacing
-from bayes_dvine.errors import DataWarning, FitWarning, SpecError, warn
+from bayes_dvine.errors import DataWarning, FitWarning, SpecError, check_count, is_whole, warn
 from bayes_dvine.progress import counting, showing
 
 Task = Callable[[int, int], Mapping[str, Any]]
@@ -87,7 +86,8 @@ def run_replicates(
         Whether to count them on standard error.
     """
     check_count(noun, n)
-    if not (executor is None or hasattr(executor, "submit") or _is_count(executor, 1)):
+    is_count = is_whole(executor) and cast(int, executor) >= 1
+    if not (executor is None or hasattr(executor, "submit") or is_count):
         raise SpecError(
             "executor must be a concurrent.futures executor, or a number of processes: "
             f"got {executor!r}."
@@ -113,16 +113,6 @@ def run_replicates(
                     folder.keep(index, outcome)
                 count()
     return _reported(dict(sorted(outcomes.items())), noun)
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    """Refuse anything but a whole number from `least` up."""
-    if not _is_count(value, least):
-        raise SpecError(f"{name} must be a whole number, at least {least}: got {value!r}.")
-
-
-def _is_count(value: Any, least: int) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
 
 
 def _root_seed(seed: Any) -> int:

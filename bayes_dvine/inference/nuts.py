@@ -12,12 +12,11 @@ import pyarrow
 from threadpoolctl import threadpool_limits
 
 from bayes_dvine import compat
-from bayes_dvine.errors import SpecError, suggest
+from bayes_dvine.errors import SpecError, check_count, suggest
 from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.inference.pymc_model import PymcGraph
 from bayes_dvine.inference.unconstrained import Unconstrained, inside
 from bayes_dvine.progress import step
-from bayes_dvine.vine.spec import is_whole
 
 SAMPLERS = ("nutpie", "pymc", "numpyro")
 # ArviZ's names for nutpie's statistics.
@@ -46,9 +45,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name in ("draws", "tune", "chains", "cores"):
-            value = getattr(self, name)
-            if not (is_whole(value) and value >= 1) and (name, value) != ("cores", None):
-                raise SpecError(f"{name} must be a positive whole number: got {value!r}.")
+            if name != "cores" or self.cores is not None:
+                check_count(name, getattr(self, name))
         if not (isinstance(self.target_accept, float | np.floating) and 0 < self.target_accept < 1):
             raise SpecError(f"target_accept must lie between 0 and 1: got {self.target_accept!r}.")
         if self.nuts_sampler not in SAMPLERS:

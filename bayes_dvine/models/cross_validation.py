@@ -12,11 +12,11 @@ import pandas as pd
 import pytensor
 
 from bayes_dvine.data.panel import Panel
-from bayes_dvine.errors import DataError, DataWarning, SpecError, warn
+from bayes_dvine.errors import DataError, DataWarning, SpecError, check_count, warn
 from bayes_dvine.models import dvine, lmm
 from bayes_dvine.models.fitting import check_options
 from bayes_dvine.models.held_out import FIGURES, run_fold
-from bayes_dvine.replicates import Replicates, check_count, run_replicates
+from bayes_dvine.replicates import Replicates, run_replicates
 from bayes_dvine.results.scores import Scores, summarised, with_row_scores
 
 _METHODS: dict[type, Mapping[str, Any]] = {dvine.DVineModel: dvine.METHODS, lmm.LMM: lmm.METHODS}

@@ -14,7 +14,7 @@ from bayes_dvine.copulas.pair import PairCopula
 from bayes_dvine.copulas.rotation import TAILS
 from bayes_dvine.copulas.scales import is_missing, scale_named, where
 from bayes_dvine.data.cells import Cells, Points
-from bayes_dvine.errors import DataError, DataWarning, FitWarning, SpecError, warn
+from bayes_dvine.errors import DataError, DataWarning, FitWarning, SpecError, is_whole, warn
 from bayes_dvine.inference.pair_fit import PairFit
 from bayes_dvine.inference.selection import TOO_FEW_PAIRS, Selector
 from bayes_dvine.numerics import Tensor
@@ -22,7 +22,7 @@ from bayes_dvine.numerics.arrays import group_sums, is_symbolic, stack
 from bayes_dvine.vine.dependence import fitted_parameters
 from bayes_dvine.vine.path import Pair, Path
 from bayes_dvine.vine.recursion import Argument, Piece, pair_terms
-from bayes_dvine.vine.spec import Edge, as_vine, checked_edge, is_whole
+from bayes_dvine.vine.spec import Edge, as_vine, checked_edge
 from bayes_dvine.vine.structure import Site, check_fits_panel
 
 

@@ -13,7 +13,7 @@ from bayes_dvine.results.average import Average
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-BLUE, RED, GREY = COLOURS[0], COLOURS[1], "#8C8C8C"
+BLUE, GREY = COLOURS[0], "#8C8C8C"
 MARKERS = "osD^vPX"
 
 

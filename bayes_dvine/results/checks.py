@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from bayes_dvine import compat
 from bayes_dvine.data.cells import Cells
-from bayes_dvine.errors import DataError, SpecError
+from bayes_dvine.errors import DataError, SpecError, check_count
 from bayes_dvine.inference.naming import Names
 from bayes_dvine.inference.selection import TOO_FEW_PAIRS
 from bayes_dvine.numerics.normal import score_from_logit
@@ -97,7 +97,7 @@ class Checks(PredictsFromDraws):
         if draws is None:
             room = max(MAX_REPLICATED // (n_chains * panel.y.size), 1)
             draws = min(POINT_REPLICATES if point else n_draws, room)
-        request.require_count("draws", draws)
+        check_count("draws", draws)
         if draws > n_draws and not point:
             raise SpecError(f"draws={draws:,} is more than the {n_draws:,} of each chain.")
         kept = spread_over(n_draws, draws)
@@ -143,8 +143,8 @@ class Checks(PredictsFromDraws):
             the mean `replicated` one with the ends of its central 95 % interval, and the
             two-sided tail probability `p`.
         """
-        request.require_count("n", n)
-        request.require_count("trees", trees)
+        check_count("n", n)
+        check_count("trees", trees)
         if not (isinstance(tail, Real) and 0 < float(tail) <= 0.5):
             raise SpecError(f"tail must be above 0 and at most 0.5: got {tail!r}.")
         likelihood, panel = self._likelihood, self._likelihood.panel

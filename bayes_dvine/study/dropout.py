@@ -10,9 +10,10 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from bayes_dvine.copulas.pair import PairCopula
+from bayes_dvine.errors import check_count
 from bayes_dvine.models.dvine import DVineModel
 from bayes_dvine.models.dvine_copula import DVineCopula
-from bayes_dvine.replicates import check_count, run_replicates
+from bayes_dvine.replicates import run_replicates
 from bayes_dvine.study.panels import FORMULA, complete_panel
 from bayes_dvine.study.tables import mean_and_error, with_counts
 

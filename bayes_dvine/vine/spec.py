@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal
 
 from bayes_dvine.copulas.registry import DEFAULT_CANDIDATES, FAMILIES, INDEPENDENCE, family_named
 from bayes_dvine.copulas.rotation import Rotated, rotations
-from bayes_dvine.errors import SpecError, suggest
+from bayes_dvine.errors import SpecError, is_whole, suggest
 
 #: Two visits, counted from one, the earlier first.
 Edge = tuple[int, int]
@@ -81,11 +81,6 @@ class Vine:
     def __repr__(self) -> str:
         changed = [f for f in fields(self) if getattr(self, f.name) != f.default]
         return f"Vine({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in changed)})"
-
-
-def is_whole(value: object) -> bool:
-    """Return whether a value is an integer, and not a truth value."""
-    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def checked_edge(edge: Any) -> Edge:

@@ -103,7 +103,7 @@ def test_a_visit_that_nobody_has(data):
         ({"method": "mel"}, "Did you mean 'mle'"),
         ({"method": "mle", "draws": 5}, "option of 'nuts'"),
         ({"drawz": 5}, "Did you mean 'draws'"),
-        ({"draws": 0}, "positive whole number"),
+        ({"draws": 0}, "whole number, at least 1"),
         ({"target_accept": 95}, "between 0 and 1"),
         ({"nuts_sampler": "stan"}, "nutpie"),
         ({"seed": "one"}, "seed"),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_dvine.errors import check_count
 from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.progress import step
 from bayes_dvine.results.prediction import answers, request
@@ -143,7 +144,7 @@ class Predicts(ABC):
             The predicted rows' index, with a column per path. `attrs["error"]` estimates how far
             resampling can move a probability, and is 0 if the paths are exact.
         """
-        request.require_count("n", n)
+        check_count("n", n)
         forecast = self._forecast(data, length, 0, effort)
         with step("Simulating"):
             paths, doubt = forecast.simulate(n, np.random.default_rng(seed))

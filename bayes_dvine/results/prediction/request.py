@@ -7,13 +7,12 @@ import pandas as pd
 
 from bayes_dvine.data.columns import as_frame, listing, match_column
 from bayes_dvine.data.panel import Panel
-from bayes_dvine.errors import DataError, DataWarning, SpecError, warn
+from bayes_dvine.errors import DataError, DataWarning, SpecError, check_count, warn
 from bayes_dvine.inference.likelihood import Likelihood
 from bayes_dvine.inference.vine_likelihood import VineLikelihood
 from bayes_dvine.results.prediction.forecast import Forecast, Targets
 from bayes_dvine.results.prediction.gaussian import GaussianForecast
 from bayes_dvine.results.prediction.vine import VineForecast
-from bayes_dvine.vine.spec import is_whole
 
 
 def new_panel(likelihood: Any, data: Any) -> Panel:
@@ -62,8 +61,8 @@ def forecast_of(
     effort: int = 1,
 ) -> Forecast:
     """Apply free values, with a row per draw, to targets whose subjects have these lengths."""
-    require_count("effort", effort)
-    require_count("seed", seed, least=0)
+    check_count("effort", effort)
+    check_count("seed", seed, least=0)
     if not isinstance(likelihood, VineLikelihood):
         return GaussianForecast(likelihood, free, targets)
     if likelihood.dependence.structure.vine.across_lengths == "shared":
@@ -103,7 +102,7 @@ def stated_lengths(length: Any, data: Any, panel: Panel) -> np.ndarray | None:
     if length is None:
         return None
     if not isinstance(length, str):
-        require_count("length", length)
+        check_count("length", length)
         return np.full(len(panel.subjects), length)
     grid = np.where(panel.position >= 0, _column(data, length)[panel.position], np.nan)
     low, high = np.fmin.reduce(grid, axis=1), np.fmax.reduce(grid, axis=1)
@@ -157,9 +156,3 @@ def own_values(y: str | pd.Series, data: Any, targets: Targets) -> np.ndarray:
         "A Series y gives each predicted row its own value, but its index does not match theirs. "
         "Give it the index of the data, or pass a list to use the same values for every row."
     )
-
-
-def require_count(name: str, value: Any, least: int = 1) -> None:
-    """Refuse anything but a whole number."""
-    if not is_whole(value) or value < least:
-        raise SpecError(f"{name} must be a whole number from {least}: got {value!r}.")
