@@ -1,5 +1,6 @@
 """Bayesian D-vine copula models for repeated measurements."""
 
+import warnings
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
     from bayes_dvine.vine.spec import Vine
 
 __version__ = "0.1.0"
+
+# ArviZ 0.23 advertises its successor once a day, whichever module first imports it or PyMC.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning, "arviz")
 
 # Names load on first use, so that importing the package does not wait for PyMC.
 _HOMES: dict[str, str] = {

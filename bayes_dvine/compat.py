@@ -42,10 +42,8 @@ def group(idata: Any, name: str) -> Any:
 
 
 def import_arviz() -> Any:
-    """Return ArviZ, without the notice of its next version that 0.23 gives once a day."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "\\s*ArviZ is undergoing", FutureWarning)
-        import arviz
+    """Return ArviZ, which point fits should not wait for."""
+    import arviz
 
     return arviz
 

@@ -1,6 +1,7 @@
 """Imports point down the layers, and light commands stay light."""
 
 import ast
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -75,6 +76,16 @@ def test_light_work_does_not_wait_for_heavy_imports(code, heavy):
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.both_generations
+def test_the_first_import_of_pymc_on_a_day_is_silent(tmp_path):
+    script = "import bayes_dvine as bd; bd.DVineDist"
+    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}  # ArviZ notes the day there.
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=env)
+    assert done.returncode == 0, done.stderr
+    assert "FutureWarning" not in done.stderr
 
 
 def test_every_public_name_resolves_and_is_documented():
