@@ -3,6 +3,7 @@
 import json
 import os
 import threading
+import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor, as_completed
@@ -128,13 +129,28 @@ def _workers(executor: Any, n_tasks: int) -> Iterator[Executor]:
         yield executor
         return
     # Unlike multiprocessing, loky neither forks nor runs the user's script again.
-    pool = loky.ProcessPoolExecutor(min(executor or loky.cpu_count(), n_tasks), env=_ONE_THREAD)
+    size = min(executor or loky.cpu_count(), n_tasks)
+    pool = loky.ProcessPoolExecutor(
+        size, initializer=_end_with, initargs=(os.getpid(),), env=_ONE_THREAD
+    )
     try:
         yield pool
     except BaseException:
         pool.shutdown(kill_workers=True)
         raise
     pool.shutdown()
+
+
+def _end_with(parent: int) -> None:
+    """Keep a worker from outliving a parent that is killed, as a restarted notebook's is."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":  # Elsewhere an orphan keeps its parent's number.
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _as_they_finish(

@@ -69,6 +69,24 @@ def test_a_script_needs_no_main_guard_and_no_pymc(tmp_path):
     assert finished.stdout == "[0, 10, 20] False\n"
 
 
+@pytest.mark.skipif(os.name != "posix", reason="only POSIX tells a process that it is an orphan")
+def test_workers_end_when_their_parent_is_killed():
+    script = (
+        "import os, time\n"
+        "from bayes_dvine.replicates import run_replicates\n"
+        "parent = os.getpid()\n"
+        "def task(index, seed):\n"
+        "    os.kill(parent, 9)\n"
+        "    time.sleep(60)\n"
+        "    print('outlived', flush=True)\n"
+        "    os._exit(0)\n"
+        "run_replicates(task, 1, seed=1)\n"
+    )
+    # The pipe stays open, and so `run` waits, for as long as the worker lives.
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (finished.returncode, finished.stdout) == (-9, "")
+
+
 def test_a_replicate_has_one_blas_thread_and_its_own_copy_of_the_task(run):
     seen = []
 
