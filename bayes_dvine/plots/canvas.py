@@ -43,11 +43,11 @@ def style(k: int) -> dict[str, Any]:
     return {"color": COLOURS[k % len(COLOURS)], "marker": MARKERS[k % len(MARKERS)]}
 
 
-def legend_above(ax: Axes, **options: Any) -> None:
+def legend_above(ax: Axes, ncols: int = 4) -> None:
     """Put the legend where it can cover nothing, in as many columns as fit."""
-    look = {"ncols": 4, "fontsize": "small", "columnspacing": 1.4, "borderaxespad": 0.2} | options
+    look = {"fontsize": "small", "columnspacing": 1.4, "borderaxespad": 0.2}
     # The layout squeezes axes under a wider legend. It also widens them by about a tenth.
-    for columns in range(look.pop("ncols"), 0, -1):
+    for columns in range(ncols, 0, -1):
         legend = ax.legend(
             loc="lower left", bbox_to_anchor=(0, 1), frameon=False, ncols=columns, **look
         )
