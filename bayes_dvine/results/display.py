@@ -103,7 +103,11 @@ def fit_view(fit: Any, *, full: bool = False) -> View:
     dependent = edges[edges["family"] != "independence"]
     if len(dependent):
         others = " (the others are independent)" if len(dependent) < len(edges) else ""
-        view.tables[f"Edges{others}"] = dependent
+        title = "Edges"
+        if fit.model.vine.stationary is True:
+            title = "The first edge of each tree, whose pair-copula the rest share"
+            others, dependent = "", dependent[dependent["first"] == 1]
+        view.tables[title + others] = dependent
     elif len(edges):
         view.facts["edges"] = "all independent"
     if fit.method == "sequential" and not full:

@@ -92,3 +92,10 @@ def test_estimates_have_the_decimals_that_their_errors_need():
         ["1.500e-12", "2.000e-13"],
         ["-1.000e-09"],
     ]
+
+
+def test_a_stationary_fit_shows_one_edge_per_tree():
+    vine = bd.Vine("frank", stationary=True, truncation=2)
+    cohort = bd.datasets.simulated_cohort()
+    fit = bd.DVineModel("log_lvmi ~ 1", cohort, subject="num", time="time", vine=vine).fit("mle")
+    assert sum(" frank " in line for line in repr(fit).splitlines()) == 2
