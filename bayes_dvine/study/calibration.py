@@ -190,8 +190,8 @@ def _replicate(families: Mapping[Edge, str], index: int, seed: int) -> dict[str,
     data = data[data["time"] < LENGTHS[data["id"]]]
     model = DVineModel(FORMULA, data, subject="id", time="time", vine=families, priors=priors)
     with warnings.catch_warnings():
-        # Both are kept as numbers, in `diagnostics`.
-        warnings.filterwarnings("ignore", ".*(effective sample size|draws diverged)", FitWarning)
+        # One short chain fails these limits by chance; `diagnostics` keeps what matters as numbers.
+        warnings.filterwarnings("ignore", ".*(sample size|draws diverged|R-hat)", FitWarning)
         fit: Any = model.fit(
             seed=rng, progress=False, chains=1, tune=TUNE, draws=THINNING * (RANKS - 1)
         )

@@ -99,5 +99,8 @@ def test_bad_settings_are_refused_before_any_work(arguments, message):
 def test_a_short_run_agrees_with_the_paper():
     mean = bd.study.pruning_study(replicates=12, seed=1, executor=1).loc["mean"]
     assert mean["se_tau"] < 0.004
-    for name, printed in [("tau", 0.029), ("lambda_lower", 0.039), ("lambda_upper", 0.039)]:
-        assert abs(mean[f"delta_{name}"] - printed) < 3 * mean[f"se_{name}"]
+    assert abs(mean["delta_tau"] - 0.029) < 3 * mean["se_tau"]
+    # Δλ depends on the second parameters, whose distributions are not the paper's. The manual
+    # claims only that it is within 0.015 of the printed 0.039.
+    for name in ("lambda_lower", "lambda_upper"):
+        assert abs(mean[f"delta_{name}"] - 0.039) < 0.015 + 2 * mean[f"se_{name}"]

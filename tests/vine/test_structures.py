@@ -6,6 +6,7 @@ import pytest
 from scipy import linalg, optimize, special, stats
 
 import bayes_dvine as bd
+from bayes_dvine import compat
 from bayes_dvine.parameters.parameter import Label
 from tests.simulation import long_table
 
@@ -154,7 +155,7 @@ def test_a_stationary_model_uses_every_real_measurement(dataset, request):
         subject, time = "id", "years"
     fit = model.fit(seed=1, progress=False)
     assert fit.converged
-    assert fit.idata.observed_data.count().to_dataarray().item() == size
+    assert compat.group(fit.idata, "observed_data").count().to_dataarray().item() == size
     longest = data[data[subject] == data[subject].value_counts().idxmax()]
     following = longest.nlargest(1, time).assign(
         **{response: np.nan, time: longest[time].max() + 1}
