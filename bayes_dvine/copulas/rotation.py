@@ -43,6 +43,11 @@ class Rotated:
         }
 
     @property
+    def upright(self) -> "Rotated":
+        """The unrotated copula that has this one's density, once the logits take `SIGNS`."""
+        return rotations(self._base)[0]
+
+    @property
     def tau_range(self) -> Interval:
         """The values that Kendall's τ can take."""
         if self.family.signed:

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import stats
 
-from bayes_dvine.copulas.rotation import Rotated
+from bayes_dvine.copulas.rotation import SIGNS, Rotated
 from bayes_dvine.inference.optimise import Coordinates, climb
 from bayes_dvine.numerics import Tensor
 from bayes_dvine.numerics.function import function_of, vector_of
@@ -63,6 +63,12 @@ def fit_pair(family: Rotated, sample: Sample, tau: float) -> PairFit:
     """Maximise the likelihood, starting from the sample's `tau`."""
     if not family.parameters:
         return PairFit(family, np.zeros(0), 0.0)
+    if family.rotation:
+        # Reflecting the sample is quicker than tracing a graph for each rotation.
+        su, sv = SIGNS[family.rotation]
+        shift = None if sample.shift is None else su * sv * sample.shift
+        fit = fit_pair(family.upright, Sample(su * sample.u, sv * sample.v, shift), su * sv * tau)
+        return fit._replace(family=family, values=np.r_[su * sv * fit.values[0], fit.values[1:]])
     x, data, loglik = _graph(family, sample.shift is not None)
     function = function_of(
         x, loglik, dict(zip(data, [a for a in sample if a is not None], strict=True))
