@@ -104,10 +104,13 @@ def gradient(seed, kind):
     copula, u = simulated(families, 10, 2000, seed)
     function, at = likelihood_of(as_table(u, seed), families)
     peer = oracle_vine({e: (p.family, p.parameters) for e, p in copula.pairs.items()}, 10)
-    return {
-        "ours": median_time(lambda: function.pullback(at), 15),
-        "peer": median_time(lambda: peer.gradient(u, step_wise=False), 3),
+    sides = {
+        "ours": lambda: function.pullback(at),
+        "peer": lambda: peer.gradient(u, step_wise=False),
     }
+    # Taking turns lets a slow spell of the machine fall on both sides.
+    rounds = [{side: median_time(work, 1) for side, work in sides.items()} for _ in range(9)]
+    return {side: statistics.median(times[side] for times in rounds) for side in sides}
 
 
 def selection(seed):
