@@ -15,7 +15,7 @@ def test_a_rotated_fit_is_the_maximum_of_the_rotated_density(name, rotation, is_
     shape = [0.6] if family.shape else []
     truth = bd.PairCopula.from_tau(family.name, 0.35 if rotation == 180 else -0.35, *shape)
     u, v = logit(bd.DVineCopula({(1, 2): truth}).simulate(300, seed=1)).T
-    sample = Sample(u, v, np.linspace(-0.2, 0.8, 300) if is_shifted else None)
+    sample = Sample(u, v, np.linspace(-0.1, 0.3, 300) if is_shifted else None)
     fit = fit_pair(family, sample, kendall_tau(sample))
 
     def loglik(step):
