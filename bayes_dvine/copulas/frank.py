@@ -67,5 +67,6 @@ class Frank(Family):
         return pt.switch(size < SERIES_UP_TO, theta * polynomial(theta**2, POWER_SERIES), large)
 
     def from_tau(self, tau: Tensor) -> tuple[Tensor, ...]:
-        start = tau * (9 - tau**2) / (1 - tau**2)
+        # Exact to third order at τ = 0, and to leading order at ±1.
+        start = tau * polynomial(tau**2, [9, -1.71, 0.71]) / (1 - tau**2)
         return (solve(self.kernels["tau"], tau, start),)

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -166,16 +167,17 @@ def link(calls: Sequence[Call]) -> np.ndarray:
 
 def compact(addresses: np.ndarray) -> np.ndarray | range:
     """Return flat addresses as a range if they are consecutive, or all the same."""
-    first, steps = int(addresses[0]), np.diff(addresses)
-    if not steps.any():
-        return range(first, first + 1)
-    return range(first, first + addresses.size) if (steps == 1).all() else addresses
+    first, last = int(addresses[0]), int(addresses[-1])
+    stride = int(last > first)
+    if addresses.size == 1 or (addresses[1:] - addresses[:-1] == stride).all():
+        return range(first, last + 1)
+    return addresses
 
 
 def evaluate(program: Program, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Run a program on arrays that broadcast together."""
     shape = np.broadcast(*arrays).shape
-    n = int(np.prod(shape))
+    n = prod(shape)
     sizes = [1 if array.size == 1 else n for array in arrays] + [n] * len(program.outputs)
     memory = np.empty(sum(sizes))
     operands, start = [], 0

@@ -71,7 +71,9 @@ class _Graph:
 
     def __init__(self, definition: Callable[..., Any], n_inputs: int) -> None:
         self.inputs = [pt.dscalar() for _ in range(n_inputs)]
-        results = definition(*self.inputs)
+        # PyTensor would keep a stack trace for each variable, which is a quarter of the tracing.
+        with pytensor.config.change_flags(traceback__limit=0):
+            results = definition(*self.inputs)
         self.is_single = not isinstance(results, tuple | list)
         self.outputs = [as_float_tensor(r) for r in ([results] if self.is_single else results)]
         try:

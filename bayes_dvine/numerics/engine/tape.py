@@ -8,6 +8,7 @@ import operator
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, reduce
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -152,7 +153,7 @@ class _Recorder:
 
     def reserve(self, shape: tuple[int, ...]) -> np.ndarray:
         first = self._size
-        self._size += int(np.prod(shape))
+        self._size += prod(shape)
         return np.arange(first, self._size).reshape(shape)
 
     def _addresses(self, arg: Any) -> np.ndarray:
