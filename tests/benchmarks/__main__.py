@@ -20,6 +20,7 @@ parser.add_argument("groups", nargs="*", help="the groups of rows to measure; by
 parser.add_argument("--repeats", type=int, default=3)
 OPTIONS = parser.parse_args()
 CORES = sorted(os.sched_getaffinity(0))
+SEEDS = range(1, OPTIONS.repeats + 1)
 WARM = tempfile.TemporaryDirectory()
 
 
@@ -51,15 +52,17 @@ def fill_caches():
 
 
 @cache
-def measure(job, *arguments, cold=False, one_core=False):
+def repeat(job, seed, arguments, cold, one_core):
+    if not cold:
+        fill_caches()
+    with tempfile.TemporaryDirectory() as empty:
+        cores = CORES[:1] if one_core else CORES
+        return run_once(job, [seed, *arguments], empty if cold else WARM.name, cores)
+
+
+def measure(job, *arguments, cold=False, one_core=False, seeds=SEEDS):
     """Return the median of each of a job's figures, each repeat in a new process."""
-    runs = []
-    for seed in range(1, OPTIONS.repeats + 1):
-        if not cold:
-            fill_caches()
-        with tempfile.TemporaryDirectory() as empty:
-            cores = CORES[:1] if one_core else CORES
-            runs.append(run_once(job, [seed, *arguments], empty if cold else WARM.name, cores))
+    runs = [repeat(job, seed, arguments, cold, one_core) for seed in seeds]
     return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
 
 
@@ -95,6 +98,9 @@ def limit(work, found, most, unit=""):
 
 
 def heart():
+    for seed in SEEDS:  # The closest contest takes turns, so that a slow spell falls on both.
+        for job in ("heart", "hand_written"):
+            measure(job, seeds=[seed])
     row(
         "Heart valve, cold, against Stan",
         measure("heart", cold=True)["wall"],
