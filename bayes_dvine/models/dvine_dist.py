@@ -45,7 +45,7 @@ class DVineDist:
     scale : {"uniform", "normal"}
         With `"normal"` and no `margins`, `observed` holds normal scores. The density stays the
         copula's.
-    **kwargs
+    **kwargs : Any
         Such as `initval`, for PyMC.
     """
 
