@@ -203,7 +203,7 @@ class Dependence:
         since = np.zeros(panel.y.shape, dtype=int)
         if self.regression:
             unknown = np.isnan(panel.pair_matrix()).any(axis=2)
-            since[:, 1:] = unknown * np.arange(1, since.shape[1])
+            since[:, 1:] = unknown * np.arange(1, panel.y.shape[1])
         return np.maximum.accumulate(since, axis=1)
 
     def bic_penalty(self, cells: Cells) -> float:
