@@ -60,11 +60,13 @@ def chain_diagnostics(draws: Any) -> dict[str, Any]:
     # ArviZ wants two chains for R-hat; the halves of one still show a drift.
     compared = draws if n_chains > 1 else draws[0, n_draws % 2 :].reshape(2, -1, size)
     halves = xarray.Dataset({"x": (("chain", "draw", "k"), compared)})
+    # Chains that stand still, apart, could not disagree more; ArviZ 0 gives them NaN.
+    stuck = (np.ptp(compared, axis=1) == 0).all(axis=0) & (np.ptp(compared, axis=(0, 1)) > 0)
     with np.errstate(all="ignore"):
         return {
             "ess_bulk": arviz.ess(data, method="bulk")["x"].to_numpy(),
             "ess_tail": arviz.ess(data, method="tail", prob=(0.05, 0.95))["x"].to_numpy(),
-            "r_hat": arviz.rhat(halves)["x"].to_numpy(),
+            "r_hat": np.where(stuck, np.inf, arviz.rhat(halves)["x"]),
         }
 
 

@@ -151,6 +151,14 @@ def test_a_poor_sample_is_described_in_plain_words(data):
     assert "R-hat" in repr(poor.summary())
 
 
+def test_chains_stuck_apart_have_an_infinite_r_hat():
+    draws = np.random.default_rng(1).normal(size=(4, 100, 2))
+    draws[..., 0] = draws[:, :1, 0]
+    stuck, mixing = compat.chain_diagnostics(draws)["r_hat"]
+    assert stuck == np.inf
+    assert mixing == pytest.approx(1, abs=0.02)
+
+
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_one_chain_has_an_r_hat_and_one_draw_a_summary(data):
     options = {"seed": 1, "chains": 1, "target_accept": np.float32(0.9), "progress": False}
