@@ -25,6 +25,7 @@ from tests.simulation import long_table
 
 PLAIN = pytensor.Mode("py", None)  # PyTensor's own Python implementation of every op
 EDGE_VALUES = [0, np.inf, -np.inf, np.nan, 5e-320, 1e308, -1, 709.7, -800]
+TWO = pt.constant(np.float64(2))  # PyTensor 2 would take the logarithm of a plain 2.0 in float32.
 
 
 def plainly(x, output, at):
@@ -61,7 +62,7 @@ def test_elementary_functions_are_right_to_the_last_digits(ours, reference):
         lambda x: pt.gammaln(30 * abs(x)) + pt.gamma(1 + x),
         lambda x: pt.erf(x) * pt.erfc(3 * x) + pt.erfcx(x),
         lambda x: pt.arcsin(x) * pt.arctanh(x) + pt.arctan(x) * pt.cos(x) - pt.sin(x),
-        lambda x: x**3 + x**-2 + x**11 + abs(x) ** x + 2.0**x + abs(x) ** 0.5,
+        lambda x: x**3 + x**-2 + x**11 + abs(x) ** x + TWO**x + abs(x) ** 0.5,
         lambda x: pt.log1mexp(-abs(x) * 3) + pt.clip(x, -0.2, 0.4) * pt.sign(x),
         lambda x: pt.switch((x > 0.1) & ~(x >= 0.5) | pt.isnan(x), 1 / x, pt.sqr(x)),
     ],
