@@ -152,7 +152,7 @@ def test_a_poor_sample_is_described_in_plain_words(data):
 
 
 def test_chains_stuck_apart_have_an_infinite_r_hat():
-    draws = np.random.default_rng(1).normal(size=(4, 100, 2))
+    draws = np.random.default_rng(1).normal(size=(4, 2000, 2))
     draws[..., 0] = draws[:, :1, 0]
     stuck, mixing = compat.chain_diagnostics(draws)["r_hat"]
     assert stuck == np.inf
